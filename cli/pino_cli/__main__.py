@@ -1,0 +1,5 @@
+import sys
+
+from pino_cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Pixel antennas, their channels, and exact search for their coders."""

@@ -1,0 +1,34 @@
+"""The one way that this project compiles a function."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered and fused, but NaN and Inf keep their meaning: a singular state of the
+# network is told by them.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` at its first call, without the GIL, and cache it on disk.
+
+    Numba tells a stale cache by the defining file alone. After editing a kernel that another
+    file calls, delete the `*.nbi` files.
+    """
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no cache folder is writable
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a small helper into each kernel that calls it."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Define an operation for kernels by the LLVM code that it emits."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(function))

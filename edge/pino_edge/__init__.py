@@ -1,0 +1,1 @@
+"""The budgeted engine, its gRPC service and its client."""

@@ -1,0 +1,1 @@
+"""ONNX export and its checks. The `pino` command is their public interface."""

@@ -1,0 +1,1 @@
+"""Training, baselines and evaluation. The `pino` command is their public interface."""
