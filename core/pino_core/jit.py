@@ -18,10 +18,19 @@ def kernel(function: Function) -> Function:
     Numba tells a stale cache by the defining file alone. After editing a kernel that another
     file calls, delete the `*.nbi` files.
     """
+    return _cached(function, _nrt=True)
+
+
+def tight_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, and so is spared atomic reference counts on arrays."""
+    return _cached(function, _nrt=False)
+
+
+def _cached(function: Function, **options: bool) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:  # no cache folder is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 def inline(function: Function) -> Function:
