@@ -1,0 +1,1 @@
+"""The messages of `pino.v1`. `make proto` generates them from proto/pino/v1."""
