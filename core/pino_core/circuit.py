@@ -3,7 +3,8 @@
 import numpy as np
 
 from pino_core.arrays import Bits, Complex, Real
-from pino_core.jit import inline, kernel
+from pino_core.jit import inline, kernel, tight_kernel
+from pino_core.simd import LANES, load, store
 
 NORMALIZED, REALIZED, RETURN_LOSS_DB = 0, 1, 2
 """The columns of `measure_coders`."""
@@ -30,11 +31,45 @@ def project(basis: Complex, channel: Complex, modes: Complex) -> float:
     return energy
 
 
+@tight_kernel
+def _eliminate(system: Real) -> bool:
+    """Gaussian elimination with row pivoting, to a unit upper triangle. False if singular."""
+    size, stride = system.shape
+    width = stride // 2
+    for k in range(size):
+        real, imaginary = np.uint64(k), np.uint64(width + k)
+        largest, norm = k, 0.0
+        for i in range(np.uint64(k), np.uint64(size)):
+            candidate = system[i, real] ** 2 + system[i, imaginary] ** 2
+            if candidate > norm:
+                largest, norm = np.int64(i), candidate
+        if norm == 0:
+            return False
+        scale_re, scale_im = system[largest, real] / norm, -system[largest, imaginary] / norm
+        for column in range(width - LANES, k - LANES, -LANES):
+            at, source = k * stride + column, largest * stride + column
+            old_re, old_im = load(system, source), load(system, source + width)
+            store(system, source, load(system, at))
+            store(system, source + width, load(system, at + width))
+            store(system, at, old_re * scale_re - old_im * scale_im)
+            store(system, at + width, old_re * scale_im + old_im * scale_re)
+        # The block that holds column k goes last, since the others read their factors from it.
+        for column in range(width - LANES, k - LANES, -LANES):
+            at = k * stride + column
+            row_re, row_im = load(system, at), load(system, at + width)
+            for i in range(np.uint64(k + 1), np.uint64(size)):
+                at += stride
+                re, im = system[i, real], system[i, imaginary]
+                store(system, at, load(system, at) - re * row_re + im * row_im)
+                store(system, at + width, load(system, at + width) - re * row_im - im * row_re)
+    return True
+
+
 @kernel
 def solve_currents(impedance: Complex, coder: Bits, currents: Complex) -> bool:
     """Write the port currents i = [1; −(Z_PP + Z_L)⁻¹ z_PA]. False if the state is singular.
 
-    Open ports carry no current, so only the shorted ones are eliminated, with row pivoting.
+    Open ports carry no current, so only the shorted ones are eliminated.
     """
     ports = np.zeros(len(coder) + 1, np.uint64)  # the shorted ports, then the feed
     size = 0
@@ -42,32 +77,20 @@ def solve_currents(impedance: Complex, coder: Bits, currents: Complex) -> bool:
         if coder[switch] == 0:
             ports[size] = switch + 1
             size += 1
-    system = np.empty((size, size + 1), np.complex128)
-    for i in range(size):
-        for j in range(size + 1):
-            system[i, j] = impedance[ports[i], ports[j]]
+    width = (size + LANES) // LANES * LANES
+    system = np.zeros((size, 2 * width))  # each row's real parts, then its imaginary parts
+    count, imaginary = np.uint64(size), np.uint64(width)
+    for i in range(count):
+        for j in range(np.uint64(size + 1)):
+            entry = impedance[ports[i], ports[j]]
+            system[i, j], system[i, imaginary + j] = entry.real, entry.imag
     currents[:] = 0
-    for k in range(size):
-        largest = k
-        for i in range(k + 1, size):
-            if power(system[i, k]) > power(system[largest, k]):
-                largest = i
-        pivot = system[largest, k]
-        if not power(pivot) > 0:
-            return False
-        inverse = pivot.conjugate() * (1 / power(pivot))
-        for j in range(k, size + 1):
-            entry = system[largest, j]
-            system[largest, j] = system[k, j]
-            system[k, j] = entry * inverse
-        for i in range(k + 1, size):
-            factor = system[i, k]
-            for column in range(np.uint64(k + 1), np.uint64(size + 1)):
-                system[i, column] -= factor * system[k, column]
+    if not _eliminate(system):
+        return False
     for k in range(size - 1, -1, -1):
-        total = -system[k, size]
-        for j in range(k + 1, size):
-            total -= system[k, j] * currents[ports[j]]
+        total = -complex(system[k, size], system[k, width + size])
+        for j in range(np.uint64(k + 1), count):
+            total -= complex(system[k, j], system[k, imaginary + j]) * currents[ports[j]]
         currents[ports[k]] = total
     currents[0] = 1
     return True

@@ -95,16 +95,22 @@ def set_numerator(tableau: Tableau, numerator: Complex) -> None:
 
 
 @tight_kernel
-def reset(tableau: Tableau, coder: Bits) -> None:
-    """Rebuild the tableau in the state `coder`, which may be its own."""
+def open_all(tableau: Tableau) -> None:
+    """Put the tableau, free of rounding errors, in the state with every switch open."""
     for at in range(0, tableau.cells.size, LANES):
         store(tableau.cells, at, load(tableau.open_cells, at))
     for at in range(0, tableau.sides.size, LANES):
         store(tableau.sides, at, load(tableau.open_sides, at))
-    for switch in range(len(coder)):
-        is_short = coder[switch] == 0
+    for switch in range(len(tableau.coder)):
         tableau.coder[switch] = 1
-        if is_short:
+
+
+@tight_kernel
+def reset(tableau: Tableau, coder: Bits) -> None:
+    """Rebuild the tableau in the state `coder`, which must not be its own array."""
+    open_all(tableau)
+    for switch in range(len(coder)):
+        if coder[switch] == 0:
             flip(tableau, switch)
 
 
@@ -133,14 +139,14 @@ def flip(tableau: Tableau, switch: int) -> None:
         old_im = where(is_pivot, 0, load(cells, start + switch * CELL + LANES))
         row_re = old_re * scale_re - old_im * scale_im
         row_im = old_re * scale_im + old_im * scale_re
-        if block == switch // LANES:
-            for at in range(start, start + rows * CELL, LANES):
-                store(cells, at, where(is_pivot, 0, load(cells, at)))
         for i in range(np.uint64(rows)):
             at = start + np.int64(i) * CELL
             re, im = splat(sides[_COLUMN, i]), splat(sides[_COLUMN + 1, i])
-            store(cells, at, load(cells, at) + re * row_re - im * row_im)
-            store(cells, at + LANES, load(cells, at + LANES) + re * row_im + im * row_re)
+            cell_re, cell_im = load(cells, at), load(cells, at + LANES)
+            if block == switch // LANES:
+                cell_re, cell_im = where(is_pivot, 0, cell_re), where(is_pivot, 0, cell_im)
+            store(cells, at, cell_re + re * row_re - im * row_im)
+            store(cells, at + LANES, cell_im + re * row_im + im * row_re)
         store(cells, start + switch * CELL, row_re)
         store(cells, start + switch * CELL + LANES, row_im)
         _update_side(sides, _DIAGONAL, block * LANES, switch, row_re, row_im)
@@ -186,7 +192,10 @@ def score_neighbours(tableau: Tableau) -> None:
     blocks, rows, width = cells.shape[0], cells.shape[1], sides.shape[1]
     for block in range(blocks):
         first = block * LANES
-        out_re, out_im = load(sides, _FEED * width + first), load(sides, (_FEED + 1) * width + first)
+        out_re, out_im = (
+            load(sides, _FEED * width + first),
+            load(sides, (_FEED + 1) * width + first),
+        )
         own_re = load(sides, _DIAGONAL * width + first)
         own_im = load(sides, (_DIAGONAL + 1) * width + first)
         inverse = -1 / (own_re * own_re + own_im * own_im)
