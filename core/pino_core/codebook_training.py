@@ -18,7 +18,7 @@ from pino_core.symmetry import find_symmetries
 from pino_core.workers import Workers
 
 _MOVES_A_SWITCH = 40
-_LEAST_IMPROVEMENT = 1.003  # smaller steps would fill the codebook with near copies
+_LEAST_IMPROVEMENT = 1.005  # smaller steps would fill the codebook with near copies
 _TASKS_A_ROUND = 32
 _ROUND_RANGE = (256, 64_000)
 

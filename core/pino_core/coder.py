@@ -3,6 +3,7 @@
 A coder is a (Q,) uint8 array. Element q − 1 is switch q; 1 is open and 0 is short.
 """
 
+import functools
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -63,11 +64,15 @@ class Pins:
     short: tuple[int, ...] = ()
 
     def __or__(self, other: "Pins") -> "Pins":
+        if not (other.open or other.short):
+            return self
         return Pins(open=(*self.open, *other.open), short=(*self.short, *other.short))
 
     def to_array(self, num_switches: int) -> PinArray:
         """(Q,) the bit that each switch is held at, or `FREE`."""
-        pins = np.full(num_switches, FREE, np.int8)
+        pins = _all_free(num_switches).copy()
+        if not (self.open or self.short):
+            return pins
         for bit, state, numbers in ((1, "open", self.open), (0, "short", self.short)):
             for number in numbers:
                 if not isinstance(number, Integral) or not 1 <= number <= num_switches:
@@ -79,6 +84,11 @@ class Pins:
                     raise InputError(f"switch {number} is pinned both open and short")
                 pins[number - 1] = bit
         return pins
+
+
+@functools.cache
+def _all_free(num_switches: int) -> PinArray:
+    return np.full(num_switches, FREE, np.int8)
 
 
 def apply_pins(coders: Bits, pins: PinArray) -> Bits:

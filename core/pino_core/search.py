@@ -19,7 +19,7 @@ from pino_core.result import Result
 from pino_core.tableau import flip, gain, new_tableau, reset, set_numerator
 
 # Tuned on random channels for antennas of 23 to 83 switches.
-_LOOK_UP_SHARE = 0.2  # of the work allowed
+_LOOK_UP_SHARE = 0.05  # of the work allowed
 _MOVES_A_START = 1.0  # for each switch
 _MAX_STARTS = 1024
 _MAX_FLOAT32_ERROR = 1e-3
@@ -50,8 +50,8 @@ class Search:
         self.network, self.codebook, self.clock = network, codebook, clock
         self.max_moves, self.threads = max_moves, threads
         size = network.num_switches
-        tenure = max(1, min(size // 4, round(0.75 * size**0.5)))
-        self.schedule = tabu.Schedule(tenure, size, max(2, tenure + 1), 30, max(1000, 8 * size))
+        tenure = max(1, min(size // 4, round(0.45 * size**0.5)))
+        self.schedule = tabu.Schedule(tenure, 8 * tenure, 2 * tenure, 30, max(1000, 8 * size))
         self.idle_walkers: deque[tabu.Walker] = deque()
         self.helpers = futures.ThreadPoolExecutor(threads - 1, "search") if threads > 1 else None
         self.move_ns, self.reserve_ns = 1.0, 0
@@ -154,8 +154,9 @@ class Run:
         if tabu.offer(self.coder, self.record, network.circuit, is_realized, modes, coder):
             self.stage = stage
 
-    def start_from(self, coders: Bits) -> None:
-        """Walk from these (N, Q) before the starts that are already waiting."""
+    def start_from(self, coders: Bits, stage: str) -> None:
+        """Offer the first of `coders` (N, Q), and walk from each before the other starts."""
+        self.offer(coders[0], stage)
         self._starts = np.concatenate([coders, self._starts])
 
     def look_up(self) -> None:
@@ -245,7 +246,8 @@ class Run:
 
 def _walk_apart(run: Run, starts: Bits, num_moves: int) -> tuple[Bits, int]:
     run.take_default()
-    run.start_from(starts)
+    if len(starts):
+        run.start_from(starts, "codebook")
     run._walk(run._deadline_ns, num_moves)
     coder = run.coder.copy()
     run.end()

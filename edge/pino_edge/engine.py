@@ -1,0 +1,302 @@
+"""The anytime engine: it holds a valid coder at once, and improves it until the budget ends.
+
+1. Score the applied coder, the link's last one and the codebook's best entries.
+2. Run warm-started PINO iterations on the back end's thread, for a share of the budget.
+3. Meanwhile search from the best candidates, then from PINO's too, until the time is up.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pino_core import tabu
+from pino_core.arrays import Bits
+from pino_core.channel import complex_normal
+from pino_core.clock import NEVER_NS, SYSTEM_CLOCK, Clock
+from pino_core.codebook import load_codebook
+from pino_core.coder import Pins, apply_pins, as_coders
+from pino_core.errors import InputError
+from pino_core.model import Model
+from pino_core.pilots import Pilots, estimate_channel
+from pino_core.problem import DEFAULT_BUDGET_MS, Problem
+from pino_core.result import Result
+from pino_core.search import Run, Search
+from pino_core.sounding import choose_sounding_coders
+from pino_edge.links import NEW_LINK, LinkState, LinkTable
+from pino_edge.update import Update
+from pino_edge.warm_pino import PinoOutcome, WarmPino
+
+__all__ = ["Engine", "EngineSettings", "Update"]
+
+MAX_THREADS = 64
+
+_PINO_SHARE = 0.3  # of the time left, for `auto`
+_COLLECT_SHARE = 0.6  # when to look at PINO's coders; later than its share, as threads wake late
+_LEAST_PINO_NS = 500_000  # a smaller share is not worth waking a thread for
+_PINO_MARGIN_NS = 150_000  # for `pino`: the time to be woken with its coders, and score them
+
+
+@dataclass(frozen=True, kw_only=True)
+class EngineSettings:
+    """How an engine runs.
+
+    Attributes:
+        backend: what runs PINO iterations; see `pino_edge.backends`.
+        threads: the threads that search for each update.
+        link_ttl_s: a link is forgotten after this long without an update.
+        pins: switches held in every answer.
+        use_codebook, use_prior, use_pino, use_search: turn stages off, for ablations.
+    """
+
+    backend: str = "auto"
+    threads: int = 1
+    max_links: int = 1024
+    link_ttl_s: float = 60.0
+    pins: Pins = field(default=Pins())
+    seed: int = 0
+    use_codebook: bool = True
+    use_prior: bool = True
+    use_pino: bool = True
+    use_search: bool = True
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.threads <= MAX_THREADS:
+            raise InputError(f"threads must be from 1 to {MAX_THREADS}; got {self.threads}")
+        if self.max_links < 0 or not 0 < self.link_ttl_s < math.inf:
+            raise InputError(
+                "max_links must be at least 0, and link_ttl_s positive and finite; "
+                f"got {self.max_links} and {self.link_ttl_s:g}"
+            )
+
+
+class Engine:
+    """Answers updates within their budgets. Thread-safe, and warmed up once it is built."""
+
+    def __init__(
+        self, model: Model, settings: EngineSettings | None = None, *, clock: Clock = SYSTEM_CLOCK
+    ) -> None:
+        self.model = model
+        self.settings = settings = settings or EngineSettings()
+        settings.pins.to_array(model.network.num_switches)
+        self._clock = clock
+        self._rng = np.random.default_rng(settings.seed)
+        self._sounding: Bits | None = None
+        codebook = load_codebook(model) if settings.use_codebook else None
+        self._search = Search(model.network, codebook, threads=settings.threads, clock=clock)
+        self._pino = None
+        if settings.use_pino:
+            self._pino = WarmPino(
+                model, backend=settings.backend, use_prior=settings.use_prior, clock=clock
+            )
+        self._links = LinkTable(1, math.inf, clock)
+        self._warm_up()
+        self._links = LinkTable(settings.max_links, settings.link_ttl_s, clock)
+
+    def __enter__(self) -> "Engine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the engine's threads."""
+        self._search.close()
+        if self._pino is not None:
+            self._pino.close()
+
+    @property
+    def backend_name(self) -> str:
+        return "" if self._pino is None else self._pino.backend_name
+
+    @property
+    def num_links(self) -> int:
+        return len(self._links)
+
+    def sounding_coders(self) -> Bits:
+        """(32, Q) coders to measure pilots with. Use the first P for P pilots."""
+        if self._sounding is None:
+            search = Search(self.model.network, self._search.codebook)
+            self._sounding = choose_sounding_coders(search, self.settings.pins)
+        return self._sounding.copy()
+
+    def optimize(
+        self,
+        update: Update,
+        *,
+        started_ns: int | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Result:
+        """Choose a coder. The budget counts from `started_ns`, by default now.
+
+        Raises `InputError` or `LinkLimitError`, and then leaves the link as it was.
+        """
+        now_ns = self._clock.now_ns
+        started_ns = now_ns() if started_ns is None else started_ns
+        network, link_id = self.model.network, update.link_id
+        link = self._links.get(link_id) if link_id else NEW_LINK
+        channel, estimate = update.channel, None
+        if update.pilots is not None:
+            estimate = estimate_channel(network, update.pilots, link.estimate)
+            channel = estimate.channel
+        assert channel is not None
+        problem = Problem(network, channel, self.settings.pins | update.pins)
+        applied = update.applied_coder
+        if applied is not None:
+            applied = as_coders(applied, network.num_switches, "applied_coder")
+            if applied.ndim != 1:
+                raise InputError(f"applied_coder must be one coder; its shape is {applied.shape}")
+        if update.method == "pino" and self._pino is None:
+            raise InputError("method pino needs an engine with use_pino")
+
+        stage_ms: dict[str, float] = {}
+        run, outcome = self._run_stages(
+            update, problem, link, applied, started_ns, rng or self._rng, stage_ms
+        )
+        coder, stage, record = run.coder.copy(), run.stage, run.record.tolist()
+        run.end()
+        if link_id:
+            pino = link.pino if outcome is None else outcome.state
+            if self._pino is not None and update.method == "auto":
+                pino = self._pino.feed_back(pino, problem, coder)
+            self._links.put(link_id, LinkState(coder.copy(), pino, estimate))
+        last = link.coder if applied is None else applied
+        return Result(
+            coder=coder,
+            gain=record[tabu.GAIN],
+            normalized_gain=record[tabu.NORMALIZED_GAIN],
+            realized_gain=record[tabu.REALIZED_GAIN],
+            return_loss_db=record[tabu.RETURN_LOSS_DB],
+            stage=stage,
+            stopped_by="work" if _is_work_limited(update) else "budget",
+            num_moves=run.num_moves,
+            pino_iterations=0 if outcome is None else outcome.iterations,
+            warm_started=link is not NEW_LINK,
+            backend=self.backend_name,
+            num_changed=None if last is None else int(np.count_nonzero(last != coder)),
+            stage_ms=stage_ms,
+            elapsed_ms=(now_ns() - started_ns) / 1e6,
+        )
+
+    def _run_stages(
+        self,
+        update: Update,
+        problem: Problem,
+        link: LinkState,
+        applied: Bits | None,
+        started_ns: int,
+        rng: np.random.Generator,
+        stage_ms: dict[str, float],
+    ) -> tuple[Run, PinoOutcome | None]:
+        now_ns = self._clock.now_ns
+        only_pino = update.method == "pino"
+        searches = self.settings.use_search and not only_pino
+        deadline_ns = started_ns + int(update.budget_ms * 1e6)
+        max_moves = max_iterations = None
+        if _is_work_limited(update):
+            deadline_ns = NEVER_NS
+            max_moves, max_iterations = update.max_moves or 0, update.max_iterations or 0
+        run = self._search.begin(problem, rng, deadline_ns, max_moves)
+
+        begun_ns = now_ns()
+        pino_run, collect_ns = None, deadline_ns
+        if self._pino is not None and update.method != "search":
+            left_ns = deadline_ns - begun_ns - self._search.reserve_ns
+            share_ns = int(_PINO_SHARE * left_ns) if searches else left_ns - 2 * _PINO_MARGIN_NS
+            is_worthwhile = share_ns >= _LEAST_PINO_NS or not searches
+            if max_iterations or (
+                max_iterations is None and is_worthwhile and self._pino.fits(share_ns)
+            ):
+                if max_iterations is None:
+                    wait_ns = _COLLECT_SHARE * left_ns if searches else left_ns - _PINO_MARGIN_NS
+                    collect_ns = begun_ns + int(wait_ns)
+                pino_run = self._pino.start(
+                    problem,
+                    link.pino,
+                    deadline_ns=NEVER_NS if max_iterations else begun_ns + share_ns,
+                    # Its own generator, or the two threads would draw in no fixed order.
+                    rng=rng.spawn(1)[0],
+                    max_iterations=max_iterations,
+                )
+
+        held = None
+        if applied is not None:
+            run.offer(apply_pins(applied, problem.pins), "applied")
+            held = run.coder.copy(), run.record.copy()
+        if only_pino:
+            run.take_default()
+        else:
+            run.look_up()
+        if link.coder is not None:
+            run.start_from(apply_pins(link.coder, problem.pins)[None], "previous")
+        looked_up_ns = now_ns()
+        stage_ms["prepare"] = (begun_ns - started_ns) / 1e6
+        stage_ms["look_up"] = (looked_up_ns - begun_ns) / 1e6
+
+        outcome = None
+        if pino_run is not None:
+            if searches:
+                run.improve(collect_ns, NEVER_NS if max_moves is None else max_moves // 2)
+            outcome = pino_run.collect(collect_ns)
+            if len(outcome.coders):
+                run.start_from(outcome.coders, "prior" if outcome.from_prior else "pino")
+        collected_ns = now_ns()
+        if searches:
+            run.improve()
+        if pino_run is not None:
+            stage_ms["search_and_pino" if searches else "pino"] = (
+                collected_ns - looked_up_ns
+            ) / 1e6
+        if searches:
+            stage_ms["search"] = (now_ns() - collected_ns) / 1e6
+
+        if held is not None:
+            least_gain = held[1][tabu.GAIN] * 10 ** (min(update.min_improvement_db, 300) / 10)
+            if run.gain < least_gain:
+                run.coder[:], run.record[:] = held
+                run.stage = "applied"
+        return run, outcome
+
+    def solve(
+        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
+    ) -> Result:
+        """Method `auto` as a `Solver`."""
+        return EngineSolver(self, "auto").solve(problem, rng, budget_ms)
+
+    def _warm_up(self) -> None:
+        """Take every path once, so that the first request is no slower than the rest."""
+        network, rng = self.model.network, np.random.default_rng(0)
+        coders = rng.integers(0, 2, (4, network.num_switches), np.uint8)
+        channel = complex_normal(rng, 2 * network.num_angles)
+        measured = network.responses(coders) @ Problem(network, channel).modes + 1e-3
+        pilots = Pilots(coders=coders, measurements=measured, noise_power=0.01)
+        update = Update(channel=channel, link_id="warm-up", max_moves=50, max_iterations=1)
+        for _ in range(2):
+            self.optimize(replace(update, channel=None, pilots=pilots), rng=rng)
+        self.optimize(replace(update, applied_coder=coders[0]), rng=rng)
+        for _ in range(8):  # Python specialises a function's code only after several calls
+            self.optimize(Update(channel=channel.astype(np.complex64), budget_ms=0.1), rng=rng)
+
+
+@dataclass(frozen=True)
+class EngineSolver:
+    """One of an engine's methods as a `Solver`."""
+
+    engine: Engine
+    method: str
+
+    def solve(
+        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
+    ) -> Result:
+        opened, shorted = (np.flatnonzero(problem.pins == bit) + 1 for bit in (1, 0))
+        update = Update(
+            channel=problem.channel,
+            method=self.method,
+            budget_ms=DEFAULT_BUDGET_MS if budget_ms is None else budget_ms,
+            pins=Pins(open=tuple(opened.tolist()), short=tuple(shorted.tolist())),
+        )
+        return self.engine.optimize(update, rng=rng)
+
+
+def _is_work_limited(update: Update) -> bool:
+    return update.max_moves is not None or update.max_iterations is not None
