@@ -1,0 +1,115 @@
+"""The deep prior trained across channels: one pass turns a channel into logits.
+
+    logits = MLP([ResNet-50(c cᴴ), c cᴴ]) + Σ_k softmax_k(β |a_k · c|²) v_k
+
+c is the channel in the antenna's modes. The second term is the head's gated layer: good coders
+for one channel can differ in half their bits, and a softmax picks one where a ReLU would blend.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pino_core.arrays import Bits, Complex
+from pino_core.bundle import PRIOR_GRAPH, PRIOR_WEIGHTS, Bundle, add_to_bundle
+from pino_core.clock import SYSTEM_CLOCK
+from pino_core.coder import apply_pins
+from pino_core.errors import BundleError
+from pino_core.model import Model
+from pino_core.network import Network
+from pino_core.problem import Problem
+from pino_core.result import Result
+from pino_trainer.invariants import SIDE, ModeProjection, channel_parts, outer_product
+from pino_trainer.pino.deep_prior import NUM_FEATURES, mlp_head, resnet50_backbone, seeded_weights
+from pino_trainer.weights import load_weights, tensor_bytes
+
+NUM_UNITS = 16384
+_NUM_HIDDEN = 256
+_SHARPNESS = 1000.0
+
+
+class GatedLayer(nn.Module):
+    """Σ_k softmax_k(β |a_k · c|²) v_k: modes (B, 2·modes) → logits (B, Q).
+
+    Attributes:
+        keys: (2, units, modes) the real and imaginary parts of each a_k.
+        values: (units, Q) each v_k.
+    """
+
+    def __init__(self, num_modes: int, num_switches: int) -> None:
+        super().__init__()
+        self.keys = nn.Parameter(torch.randn(2, NUM_UNITS, num_modes) / num_modes)
+        self.values = nn.Parameter(torch.randn(NUM_UNITS, num_switches))
+
+    def forward(self, modes: Tensor) -> Tensor:
+        num_modes = self.keys.shape[2]
+        real, imaginary = modes[:, :num_modes], modes[:, num_modes:]
+        key_real, key_imaginary = self.keys[0].T, self.keys[1].T
+        in_phase = real @ key_real - imaginary @ key_imaginary
+        quadrature = real @ key_imaginary + imaginary @ key_real
+        scores = in_phase * in_phase + quadrature * quadrature
+        return torch.softmax(_SHARPNESS * scores, dim=1) @ self.values
+
+
+class Prior(nn.Module):
+    """`channel_parts` (B, 2, 2K) → logits (B, Q), positive for open. All in real float32."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.projection = ModeProjection(network)
+        self.backbone = resnet50_backbone()
+        self.head = mlp_head(NUM_FEATURES + 2 * SIDE**2, _NUM_HIDDEN, network.num_switches)
+        self.gated = GatedLayer(self.projection.num_modes, network.num_switches)
+
+    def forward(self, channels: Tensor) -> Tensor:
+        modes = self.projection(channels)
+        image = outer_product(modes)
+        features = torch.cat([self.backbone(image), image.flatten(1)], dim=1)
+        logits: Tensor = self.head(features) + self.gated(modes)
+        return logits
+
+    @torch.no_grad()
+    def coders(self, channels: Complex) -> Bits:
+        """(B, Q) the hard decision on one pass over each of `channels` (B, 2K)."""
+        logits: Tensor = self(channel_parts(channels).to(self.projection.matrix.device))
+        return (logits > 0).to(torch.uint8).cpu().numpy()
+
+
+def load_prior(bundle: Bundle) -> Prior:
+    """The bundle's prior, in eval mode on the CPU."""
+    network = Network(bundle.antenna, bundle.objective)
+    with torch.device("meta"):
+        prior = Prior(network)
+    load_weights(prior, bundle, PRIOR_WEIGHTS)
+    return prior.eval()
+
+
+def add_untrained_prior(bundle: Bundle, seed: int = 0) -> Bundle:
+    """Put a prior of random weights in a bundle, to try an export or a device without training."""
+    with seeded_weights(np.random.default_rng(seed)):
+        prior = Prior(Network(bundle.antenna, bundle.objective))
+        # The head's output starts at zero, which would hide the backbone from any comparison.
+        nn.init.normal_(prior.head.get_parameter("2.weight"), std=0.02)
+    data = tensor_bytes(prior.state_dict())
+    return add_to_bundle(bundle.path, PRIOR_WEIGHTS, data, outdates=[PRIOR_GRAPH])
+
+
+class PriorSolver:
+    """A `Solver`: one pass of the prior, with pinned switches then set. It takes no budget."""
+
+    def __init__(self, model: Model) -> None:
+        if model.bundle is None:
+            raise BundleError(
+                "the prior needs trained weights; run `pino train --antenna A --out DIR`, then "
+                "use --bundle DIR"
+            )
+        self._prior = load_prior(model.bundle)
+        self._prior.coders(np.ones((1, 2 * model.network.num_angles), np.complex128))
+
+    def solve(
+        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
+    ) -> Result:
+        started_ns = SYSTEM_CLOCK.now_ns()
+        coder = apply_pins(self._prior.coders(problem.channel[None])[0], problem.pins)
+        elapsed_ms = (SYSTEM_CLOCK.now_ns() - started_ns) / 1e6
+        return problem.result(coder, stage="prior", stopped_by="work", elapsed_ms=elapsed_ms)
