@@ -1,0 +1,74 @@
+"""A conventional antenna: one well-matched coder, whatever the channel."""
+
+import time
+
+import numpy as np
+
+from pino_core.arrays import Bits
+from pino_core.coder import FREE, PinArray, Pins, apply_pins
+from pino_core.network import Network
+from pino_core.objective import Objective
+from pino_core.problem import Problem, check_budget
+from pino_core.result import Result
+from pino_core.tableau import flip, gain, new_tableau, reset, score_neighbours, set_numerator
+
+_NUM_STARTS = 64
+_MAX_KEPT = 64
+
+
+class Fixed:
+    """A `Solver` that answers with the coder of the best mean realized gain in Rayleigh fading.
+
+    Every coder's mean normalized gain is 1, so the same coder serves both objectives. Each set
+    of pins has its own, found when it is first met.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._coders: dict[bytes, Bits] = {}
+        self._coder_for(Pins().to_array(network.num_switches))
+
+    def solve(
+        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
+    ) -> Result:
+        started_ns = time.perf_counter_ns()
+        if budget_ms is not None:
+            check_budget(budget_ms)
+        coder = self._coder_for(problem.pins)
+        elapsed_ms = (time.perf_counter_ns() - started_ns) / 1e6
+        return problem.result(coder, stage="fixed", stopped_by="converged", elapsed_ms=elapsed_ms)
+
+    def _coder_for(self, pins: PinArray) -> Bits:
+        coder = self._coders.get(pins.tobytes())
+        if coder is None:
+            if len(self._coders) >= _MAX_KEPT:
+                self._coders.clear()
+            coder = self._coders[pins.tobytes()] = _best_matched(self.network, pins)
+        return coder
+
+
+def _best_matched(network: Network, pins: PinArray) -> Bits:
+    """Maximise the mean realized gain, ‖e‖² / |Z_in + Z₀|² up to a constant, by steepest descents.
+
+    Its inverse is a normalized gain whose numerator is Z_in + Z₀, which a tableau can score.
+    """
+    receiver_ohm, size = network.objective.receiver_ohm, network.num_switches
+    realized = Network(network.antenna, Objective("realized", receiver_ohm=receiver_ohm))
+    tableau = new_tableau(Network(network.antenna), np.float64)
+    set_numerator(tableau, realized.denominator[0])
+    starts = np.random.default_rng(0).integers(0, 2, (_NUM_STARTS, size), np.uint8)
+    coders = apply_pins(starts, pins)
+    for coder in coders:
+        reset(tableau, coder)
+        loss = gain(tableau) or np.inf
+        while True:
+            score_neighbours(tableau)
+            scores = tableau.scores[:size]
+            losses = np.where((pins == FREE) & (scores > 0), scores, np.inf)
+            if not losses.min() < loss * (1 - 1e-9):
+                break
+            loss = losses.min()
+            flip(tableau, int(losses.argmin()))
+        coder[:] = tableau.coder
+    best: Bits = coders[np.linalg.norm(realized.responses(coders), axis=1).argmax()]
+    return best
