@@ -12,12 +12,16 @@ Single = NDArray[np.float32]
 Integers = NDArray[np.int64]
 
 
-def as_numbers(values: ArrayLike, name: str) -> NDArray[np.generic]:
-    """Return `values` as an array of a numeric dtype, without copying where it can."""
+def as_array(values: ArrayLike, name: str) -> NDArray[np.generic]:
     try:
-        array = np.asarray(values)
+        return np.asarray(values)
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array") from error
+
+
+def as_numbers(values: ArrayLike, name: str) -> NDArray[np.generic]:
+    """Return `values` as an array of a numeric dtype, without copying where it can."""
+    array = as_array(values, name)
     if array.dtype.kind not in "iufc":
         raise InputError(f"{name} must hold numbers, but its dtype is {array.dtype}")
     return array

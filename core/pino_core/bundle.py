@@ -26,6 +26,7 @@ PRIOR_GRAPH = "prior.onnx"
 STEP_GRAPH = "step.onnx"
 
 _FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
+_DIGEST = re.compile(r"[0-9a-f]{64}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,23 +106,30 @@ def add_to_bundle(
 ) -> Bundle:
     """Add or replace a file, and delete those made from its old version (`outdates`).
 
-    The manifest never lists a file that is being replaced, so the bundle opens wherever this is
-    interrupted.
+    Writing the manifest commits the change. Until then the new bytes wait under a hidden name,
+    where readers also look, so an interruption at any point leaves the old or the new bundle.
     """
     folder = Path(path)
     objective, hashes, made = _read_manifest(folder)
-    stale = {name, *outdates} & hashes.keys()
-    draft = folder / f".{name}.new"
-    write_atomically(draft, data)
-    hashes = {key: value for key, value in hashes.items() if key not in stale}
-    made = {key: value for key, value in made.items() if key not in stale}
-    _write_manifest(folder, objective, hashes, made)
-    draft.replace(folder / name)
+    for other in hashes:
+        if _waiting(folder, other, hashes[other]).exists():
+            _waiting(folder, other, hashes[other]).replace(folder / other)
+    stale = set(outdates) & hashes.keys()
+    for outdated in stale:
+        del hashes[outdated]
+        made.pop(outdated, None)
     hashes[name], made[name] = _digest(data), dict(settings or {})
+    waiting = _waiting(folder, name, hashes[name])
+    write_atomically(waiting, data)
     _write_manifest(folder, objective, hashes, made)
-    for outdated in stale - {name}:
-        (folder / outdated).unlink(missing_ok=True)
+    waiting.replace(folder / name)
+    for leftover in [*(folder / outdated for outdated in stale - {name}), *folder.glob(".*.new")]:
+        leftover.unlink(missing_ok=True)
     return load_bundle(folder)
+
+
+def _waiting(folder: Path, name: str, digest: str) -> Path:
+    return folder / f".{name}.{digest[:16]}.new"
 
 
 def _digest(data: bytes) -> str:
@@ -141,7 +149,8 @@ def _read_file(folder: Path, name: str, max_bytes: int) -> bytes:
 
 
 def _read_checked(folder: Path, name: str, digest: str) -> bytes:
-    data = _read_file(folder, name, MAX_FILE_BYTES)
+    waiting = _waiting(folder, name, digest)
+    data = _read_file(folder, waiting.name if waiting.exists() else name, MAX_FILE_BYTES)
     if _digest(data) != digest:
         raise BundleError(
             f"the bundle {folder} is damaged or mismatched: {name} does not have the hash in "
@@ -171,6 +180,8 @@ def _read_manifest(folder: Path) -> tuple[Objective, dict[str, str], dict[str, d
         settings = {name: dict(made.items()) for name, made in manifest["settings"].items()}
         if ANTENNA not in hashes or not all(map(_FILE_NAME.fullmatch, hashes)):
             raise InputError(f"its files must be plain names, {ANTENNA} among them")
+        if not all(map(_DIGEST.fullmatch, hashes.values())):
+            raise InputError("a hash is not 64 hexadecimal digits")
     except BundleError:
         raise
     except (

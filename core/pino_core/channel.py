@@ -21,9 +21,8 @@ def channel_vector(
     size = 2 * num_angles
     array = as_numbers(channel, "the channel")
     if array.shape == (size,):
-        if array.dtype.kind == "c" and array.itemsize <= 16:  # cannot overflow
+        with np.errstate(over="ignore", invalid="ignore"):  # `check_energy` names these
             return array.astype(np.complex128)
-        return finite_complex(array, "the channel")
     if array.shape != (size, size):
         raise InputError(
             f"the channel has shape {array.shape}, but this antenna needs a vector of {size} "

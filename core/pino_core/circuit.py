@@ -135,7 +135,7 @@ def measure_coder(
     normalized = power(received) / radiated
     realized = realized_scale**2 * power(received) / loop
     reflection = power(input_impedance - receiver_ohm.conjugate()) / loop
-    if not np.isfinite(normalized + realized + reflection):
+    if not normalized + realized + reflection < np.inf:
         return 0.0, 0.0, 0.0
     return normalized, realized, -10 * np.log10(max(reflection, _LEAST_REFLECTION))
 
@@ -178,7 +178,7 @@ def respond(
         scale = complex(1 / np.sqrt(radiated))
         if is_realized:
             scale = loop.conjugate() * (realized_scale / power(loop))
-        is_sound = np.isfinite(power(scale) * radiated)
+        is_sound = power(scale) * radiated < np.inf
         for mode in range(len(pattern)):
             pattern[mode] = pattern[mode] * scale if is_sound else 0j
     return responses

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pino_core import circuit
 from pino_core.arrays import Bits, Complex, Integers
+from pino_core.batch_solve import rough_responses
 from pino_core.bundle import CODEBOOK
 from pino_core.errors import BundleError
 from pino_core.files import npz_bytes, read_npz
@@ -21,9 +21,9 @@ from pino_core.simd import LANES, aligned_zeros
 from pino_core.symmetry import fit_image
 from pino_core.workers import LocalWorkers
 
-_SAMPLE_SIZE = 8192
+_SAMPLE_SIZE = 4096
 _LEAST_MODE = 0.02  # modes that no entry excites to this share of the peak are not indexed
-_CLUSTERS_A_TASK = 64
+_CLUSTERS_A_TASK = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +64,20 @@ class ResponseSpace:
     def __init__(self, network: Network, packed: Bits, orders: Integers) -> None:
         self._network = network
         sample = unpack(packed[:: len(packed) // _SAMPLE_SIZE + 1], network.num_switches)
-        peaks = np.abs(network.responses(sample)[:, : network.num_modes]).max(axis=0)
+        exact = network.responses(sample)[:, : network.num_modes]
+        peaks = np.abs(exact).max(axis=0)
         self.kept = np.flatnonzero(peaks >= _LEAST_MODE * peaks.max())
         self.scale = float(peaks.max()) or 1.0
         self.images = np.array([fit_image(network, order)[0] for order in orders])
-        self._radiation = np.ascontiguousarray(network.radiation[:, : network.num_modes])
+        errors = np.abs(rough_responses(network, sample) - exact).max(axis=1)
+        self._is_tame = np.quantile(errors, 0.99) < self.scale / 127
 
     def responses(self, packed: Bits) -> Complex:
-        """(N, kept modes) the responses of packed coders."""
-        impedance, _, receiver_ohm, scale = self._network.circuit
-        coders = unpack(packed, self._network.num_switches)
-        is_realized = self._network.objective.is_realized
-        every_mode = circuit.respond(
-            impedance, self._radiation, receiver_ohm, scale, is_realized, coders
-        )
-        return every_mode[:, self.kept]
+        """(N, kept modes) the responses of packed coders, to the index's precision."""
+        network = self._network
+        coders = unpack(packed, network.num_switches)
+        solved = rough_responses(network, coders) if self._is_tame else network.responses(coders)
+        return solved[:, self.kept]
 
 
 def principal_responses(responses: NDArray[np.complexfloating], sizes: Integers) -> Complex:

@@ -10,7 +10,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pino_core.arrays import Bits
+from pino_core.arrays import Bits, as_array
 from pino_core.errors import InputError
 
 FREE = -1
@@ -21,7 +21,7 @@ PinArray = NDArray[np.int8]
 
 def as_coders(values: ArrayLike, num_switches: int, name: str = "the coder") -> Bits:
     """Check one coder (Q,) or several (N, Q), and return a uint8 copy."""
-    array = np.asarray(values)
+    array = as_array(values, name)
     if array.ndim not in (1, 2) or array.shape[-1] != num_switches:
         raise InputError(
             f"{name} has shape {array.shape}, but the antenna has {num_switches} switches"

@@ -8,7 +8,7 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, but NaN and Inf keep their meaning: a singular state of the
-# network is told by them.
+# network is told by them. Test with `x < np.inf`: reordering can fold `np.isfinite(x)` to True.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 
