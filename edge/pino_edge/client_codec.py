@@ -14,7 +14,7 @@ from pino_core.result import Result
 from pino_edge import wire
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # importing it would load Numba, which a client has no use for
     from pino_core.pilots import Pilots
 
 _MAX_UINT32 = 2**32 - 1
@@ -68,7 +68,7 @@ def encode_request(
     if channel is not None:
         _set_channel(request, channel)
     if pilots is not None:
-        request.pilots.coders.extend(_pack(pilots.coders, "the pilots' coders", ndim=2))
+        request.pilots.coders.extend(_pack(request, pilots.coders, "the pilots' coders", ndim=2))
         request.pilots.measurements = _complex64(pilots.measurements, "the measurements")
         request.pilots.noise_power = pilots.noise_power
         if pilots.correlation is not None:
@@ -84,7 +84,7 @@ def encode_request(
         except (TypeError, ValueError) as error:
             raise InputError(f"pinned switches are numbered from 1; got {pins}") from error
     if applied_coder is not None:
-        (request.applied_coder,) = _pack(applied_coder, "the applied coder", ndim=1)
+        (request.applied_coder,) = _pack(request, applied_coder, "the applied coder", ndim=1)
     return request
 
 
@@ -146,8 +146,12 @@ def _complex64(values: ArrayLike, name: str) -> bytes:
         raise InputError(f"{name} must fit in complex64 to be sent; rescale it") from None
 
 
-def _pack(coders: ArrayLike, name: str, *, ndim: int) -> list[bytes]:
+def _pack(request: pb.OptimizeRequest, coders: ArrayLike, name: str, *, ndim: int) -> list[bytes]:
+    """Bytes hide a coder's exact length, so `request` states it for the server to check."""
     array = np.asarray(coders)
-    if array.ndim != ndim:
-        raise InputError(f"{name} must have shape {'(P, Q)' if ndim == 2 else '(Q,)'}")
-    return [coder_to_bytes(row) for row in np.atleast_2d(as_coders(array, array.shape[-1], name))]
+    if array.ndim != ndim or array.size == 0:
+        shape = "(P, Q)" if ndim == 2 else "(Q,)"
+        raise InputError(f"{name} must have shape {shape}, not {array.shape}")
+    request.num_switches = request.num_switches or array.shape[-1]
+    rows = np.atleast_2d(as_coders(array, request.num_switches, name))
+    return [coder_to_bytes(row) for row in rows]

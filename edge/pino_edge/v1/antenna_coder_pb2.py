@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bpino/v1/antenna_coder.proto\x12\x07pino.v1\"\xa8\x02\n\x0fOptimizeRequest\x12\x18\n\x0e\x63hannel_vector\x18\x01 \x01(\x0cH\x00\x12\x18\n\x0e\x63hannel_matrix\x18\x02 \x01(\x0cH\x00\x12!\n\x06pilots\x18\x06 \x01(\x0b\x32\x0f.pino.v1.PilotsH\x00\x12\x11\n\tbudget_us\x18\x03 \x01(\r\x12\x0f\n\x07link_id\x18\x04 \x01(\t\x12\x1f\n\x06method\x18\x05 \x01(\x0e\x32\x0f.pino.v1.Method\x12\x10\n\x08sequence\x18\x07 \x01(\x04\x12\x13\n\x0bpinned_open\x18\x08 \x03(\r\x12\x14\n\x0cpinned_short\x18\t \x03(\r\x12\x15\n\rapplied_coder\x18\n \x01(\x0c\x12\x1a\n\x12min_improvement_db\x18\x0b \x01(\x01\x42\t\n\x07\x63hannel\"m\n\x06Pilots\x12\x0e\n\x06\x63oders\x18\x01 \x03(\x0c\x12\x14\n\x0cmeasurements\x18\x02 \x01(\x0c\x12\x13\n\x0bnoise_power\x18\x03 \x01(\x01\x12\x18\n\x0b\x63orrelation\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x0e\n\x0c_correlation\"\xd1\x03\n\x10OptimizeResponse\x12\r\n\x05\x63oder\x18\x01 \x01(\x0c\x12\x0c\n\x04gain\x18\x02 \x01(\x01\x12\x12\n\nelapsed_us\x18\x03 \x01(\r\x12\x17\n\x0fpino_iterations\x18\x04 \x01(\r\x12\x14\n\x0cwarm_started\x18\x05 \x01(\x08\x12\x0f\n\x07\x62\x61\x63kend\x18\x06 \x01(\t\x12\x1d\n\x05stage\x18\x07 \x01(\x0e\x32\x0e.pino.v1.Stage\x12\x10\n\x08sequence\x18\x08 \x01(\x04\x12\x17\n\x0fnormalized_gain\x18\t \x01(\x01\x12\x15\n\rrealized_gain\x18\n \x01(\x01\x12\x16\n\x0ereturn_loss_db\x18\x0b \x01(\x01\x12\x18\n\x0bnum_changed\x18\x0c \x01(\rH\x00\x88\x01\x01\x12\x14\n\x0cnum_switches\x18\r \x01(\r\x12\x16\n\x0enum_superseded\x18\x0e \x01(\r\x12\x11\n\tnum_moves\x18\x0f \x01(\x04\x12\x38\n\x08stage_us\x18\x10 \x03(\x0b\x32&.pino.v1.OptimizeResponse.StageUsEntry\x1a.\n\x0cStageUsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x42\x0e\n\x0c_num_changed\"\x13\n\x11GetAntennaRequest\"\xce\x03\n\x12GetAntennaResponse\x12\x14\n\x0cnum_switches\x18\x01 \x01(\r\x12\x12\n\nnum_angles\x18\x02 \x01(\r\x12\x14\n\x0c\x66requency_hz\x18\x03 \x01(\x01\x12%\n\tobjective\x18\x04 \x01(\x0e\x32\x12.pino.v1.Objective\x12\x1f\n\x17receiver_resistance_ohm\x18\x05 \x01(\x01\x12\x1e\n\x16receiver_reactance_ohm\x18\x06 \x01(\x01\x12\x17\n\x0fsounding_coders\x18\x07 \x03(\x0c\x12\x13\n\x0bpinned_open\x18\x08 \x03(\r\x12\x14\n\x0cpinned_short\x18\t \x03(\r\x12\x19\n\x11\x64\x65\x66\x61ult_budget_us\x18\n \x01(\r\x12\x15\n\rmax_budget_us\x18\x0b \x01(\r\x12\x12\n\nmax_pilots\x18\x0c \x01(\r\x12\x11\n\tmax_links\x18\r \x01(\r\x12\x12\n\nlink_ttl_s\x18\x0e \x01(\x01\x12\x12\n\nantenna_id\x18\x0f \x01(\t\x12\x11\n\tbundle_id\x18\x10 \x01(\t\x12\x0f\n\x07\x62\x61\x63kend\x18\x11 \x01(\t\x12\x0f\n\x07version\x18\x12 \x01(\t\x12\x16\n\x0eresident_bytes\x18\x13 \x01(\x04*D\n\x06Method\x12\x16\n\x12METHOD_UNSPECIFIED\x10\x00\x12\x0f\n\x0bMETHOD_PINO\x10\x01\x12\x11\n\rMETHOD_SEARCH\x10\x02*\x9f\x01\n\x05Stage\x12\x15\n\x11STAGE_UNSPECIFIED\x10\x00\x12\x11\n\rSTAGE_DEFAULT\x10\x01\x12\x11\n\rSTAGE_APPLIED\x10\x02\x12\x12\n\x0eSTAGE_PREVIOUS\x10\x03\x12\x12\n\x0eSTAGE_CODEBOOK\x10\x04\x12\x0f\n\x0bSTAGE_PRIOR\x10\x05\x12\x0e\n\nSTAGE_PINO\x10\x06\x12\x10\n\x0cSTAGE_SEARCH\x10\x07*X\n\tObjective\x12\x19\n\x15OBJECTIVE_UNSPECIFIED\x10\x00\x12\x18\n\x14OBJECTIVE_NORMALIZED\x10\x01\x12\x16\n\x12OBJECTIVE_REALIZED\x10\x02\x32\xd8\x01\n\x0c\x41ntennaCoder\x12?\n\x08Optimize\x12\x18.pino.v1.OptimizeRequest\x1a\x19.pino.v1.OptimizeResponse\x12@\n\x05Track\x12\x18.pino.v1.OptimizeRequest\x1a\x19.pino.v1.OptimizeResponse(\x01\x30\x01\x12\x45\n\nGetAntenna\x12\x1a.pino.v1.GetAntennaRequest\x1a\x1b.pino.v1.GetAntennaResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bpino/v1/antenna_coder.proto\x12\x07pino.v1\"\xbe\x02\n\x0fOptimizeRequest\x12\x18\n\x0e\x63hannel_vector\x18\x01 \x01(\x0cH\x00\x12\x18\n\x0e\x63hannel_matrix\x18\x02 \x01(\x0cH\x00\x12!\n\x06pilots\x18\x06 \x01(\x0b\x32\x0f.pino.v1.PilotsH\x00\x12\x11\n\tbudget_us\x18\x03 \x01(\r\x12\x0f\n\x07link_id\x18\x04 \x01(\t\x12\x1f\n\x06method\x18\x05 \x01(\x0e\x32\x0f.pino.v1.Method\x12\x10\n\x08sequence\x18\x07 \x01(\x04\x12\x13\n\x0bpinned_open\x18\x08 \x03(\r\x12\x14\n\x0cpinned_short\x18\t \x03(\r\x12\x15\n\rapplied_coder\x18\n \x01(\x0c\x12\x1a\n\x12min_improvement_db\x18\x0b \x01(\x01\x12\x14\n\x0cnum_switches\x18\x0c \x01(\rB\t\n\x07\x63hannel\"m\n\x06Pilots\x12\x0e\n\x06\x63oders\x18\x01 \x03(\x0c\x12\x14\n\x0cmeasurements\x18\x02 \x01(\x0c\x12\x13\n\x0bnoise_power\x18\x03 \x01(\x01\x12\x18\n\x0b\x63orrelation\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x0e\n\x0c_correlation\"\xd1\x03\n\x10OptimizeResponse\x12\r\n\x05\x63oder\x18\x01 \x01(\x0c\x12\x0c\n\x04gain\x18\x02 \x01(\x01\x12\x12\n\nelapsed_us\x18\x03 \x01(\r\x12\x17\n\x0fpino_iterations\x18\x04 \x01(\r\x12\x14\n\x0cwarm_started\x18\x05 \x01(\x08\x12\x0f\n\x07\x62\x61\x63kend\x18\x06 \x01(\t\x12\x1d\n\x05stage\x18\x07 \x01(\x0e\x32\x0e.pino.v1.Stage\x12\x10\n\x08sequence\x18\x08 \x01(\x04\x12\x17\n\x0fnormalized_gain\x18\t \x01(\x01\x12\x15\n\rrealized_gain\x18\n \x01(\x01\x12\x16\n\x0ereturn_loss_db\x18\x0b \x01(\x01\x12\x18\n\x0bnum_changed\x18\x0c \x01(\rH\x00\x88\x01\x01\x12\x14\n\x0cnum_switches\x18\r \x01(\r\x12\x16\n\x0enum_superseded\x18\x0e \x01(\r\x12\x11\n\tnum_moves\x18\x0f \x01(\x04\x12\x38\n\x08stage_us\x18\x10 \x03(\x0b\x32&.pino.v1.OptimizeResponse.StageUsEntry\x1a.\n\x0cStageUsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x42\x0e\n\x0c_num_changed\"\x13\n\x11GetAntennaRequest\"\xce\x03\n\x12GetAntennaResponse\x12\x14\n\x0cnum_switches\x18\x01 \x01(\r\x12\x12\n\nnum_angles\x18\x02 \x01(\r\x12\x14\n\x0c\x66requency_hz\x18\x03 \x01(\x01\x12%\n\tobjective\x18\x04 \x01(\x0e\x32\x12.pino.v1.Objective\x12\x1f\n\x17receiver_resistance_ohm\x18\x05 \x01(\x01\x12\x1e\n\x16receiver_reactance_ohm\x18\x06 \x01(\x01\x12\x17\n\x0fsounding_coders\x18\x07 \x03(\x0c\x12\x13\n\x0bpinned_open\x18\x08 \x03(\r\x12\x14\n\x0cpinned_short\x18\t \x03(\r\x12\x19\n\x11\x64\x65\x66\x61ult_budget_us\x18\n \x01(\r\x12\x15\n\rmax_budget_us\x18\x0b \x01(\r\x12\x12\n\nmax_pilots\x18\x0c \x01(\r\x12\x11\n\tmax_links\x18\r \x01(\r\x12\x12\n\nlink_ttl_s\x18\x0e \x01(\x01\x12\x12\n\nantenna_id\x18\x0f \x01(\t\x12\x11\n\tbundle_id\x18\x10 \x01(\t\x12\x0f\n\x07\x62\x61\x63kend\x18\x11 \x01(\t\x12\x0f\n\x07version\x18\x12 \x01(\t\x12\x16\n\x0eresident_bytes\x18\x13 \x01(\x04*D\n\x06Method\x12\x16\n\x12METHOD_UNSPECIFIED\x10\x00\x12\x0f\n\x0bMETHOD_PINO\x10\x01\x12\x11\n\rMETHOD_SEARCH\x10\x02*\x9f\x01\n\x05Stage\x12\x15\n\x11STAGE_UNSPECIFIED\x10\x00\x12\x11\n\rSTAGE_DEFAULT\x10\x01\x12\x11\n\rSTAGE_APPLIED\x10\x02\x12\x12\n\x0eSTAGE_PREVIOUS\x10\x03\x12\x12\n\x0eSTAGE_CODEBOOK\x10\x04\x12\x0f\n\x0bSTAGE_PRIOR\x10\x05\x12\x0e\n\nSTAGE_PINO\x10\x06\x12\x10\n\x0cSTAGE_SEARCH\x10\x07*X\n\tObjective\x12\x19\n\x15OBJECTIVE_UNSPECIFIED\x10\x00\x12\x18\n\x14OBJECTIVE_NORMALIZED\x10\x01\x12\x16\n\x12OBJECTIVE_REALIZED\x10\x02\x32\xd8\x01\n\x0c\x41ntennaCoder\x12?\n\x08Optimize\x12\x18.pino.v1.OptimizeRequest\x1a\x19.pino.v1.OptimizeResponse\x12@\n\x05Track\x12\x18.pino.v1.OptimizeRequest\x1a\x19.pino.v1.OptimizeResponse(\x01\x30\x01\x12\x45\n\nGetAntenna\x12\x1a.pino.v1.GetAntennaRequest\x1a\x1b.pino.v1.GetAntennaResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -23,24 +23,24 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
   _globals['_OPTIMIZERESPONSE_STAGEUSENTRY']._options = None
   _globals['_OPTIMIZERESPONSE_STAGEUSENTRY']._serialized_options = b'8\001'
-  _globals['_METHOD']._serialized_start=1404
-  _globals['_METHOD']._serialized_end=1472
-  _globals['_STAGE']._serialized_start=1475
-  _globals['_STAGE']._serialized_end=1634
-  _globals['_OBJECTIVE']._serialized_start=1636
-  _globals['_OBJECTIVE']._serialized_end=1724
+  _globals['_METHOD']._serialized_start=1426
+  _globals['_METHOD']._serialized_end=1494
+  _globals['_STAGE']._serialized_start=1497
+  _globals['_STAGE']._serialized_end=1656
+  _globals['_OBJECTIVE']._serialized_start=1658
+  _globals['_OBJECTIVE']._serialized_end=1746
   _globals['_OPTIMIZEREQUEST']._serialized_start=41
-  _globals['_OPTIMIZEREQUEST']._serialized_end=337
-  _globals['_PILOTS']._serialized_start=339
-  _globals['_PILOTS']._serialized_end=448
-  _globals['_OPTIMIZERESPONSE']._serialized_start=451
-  _globals['_OPTIMIZERESPONSE']._serialized_end=916
-  _globals['_OPTIMIZERESPONSE_STAGEUSENTRY']._serialized_start=854
-  _globals['_OPTIMIZERESPONSE_STAGEUSENTRY']._serialized_end=900
-  _globals['_GETANTENNAREQUEST']._serialized_start=918
-  _globals['_GETANTENNAREQUEST']._serialized_end=937
-  _globals['_GETANTENNARESPONSE']._serialized_start=940
-  _globals['_GETANTENNARESPONSE']._serialized_end=1402
-  _globals['_ANTENNACODER']._serialized_start=1727
-  _globals['_ANTENNACODER']._serialized_end=1943
+  _globals['_OPTIMIZEREQUEST']._serialized_end=359
+  _globals['_PILOTS']._serialized_start=361
+  _globals['_PILOTS']._serialized_end=470
+  _globals['_OPTIMIZERESPONSE']._serialized_start=473
+  _globals['_OPTIMIZERESPONSE']._serialized_end=938
+  _globals['_OPTIMIZERESPONSE_STAGEUSENTRY']._serialized_start=876
+  _globals['_OPTIMIZERESPONSE_STAGEUSENTRY']._serialized_end=922
+  _globals['_GETANTENNAREQUEST']._serialized_start=940
+  _globals['_GETANTENNAREQUEST']._serialized_end=959
+  _globals['_GETANTENNARESPONSE']._serialized_start=962
+  _globals['_GETANTENNARESPONSE']._serialized_end=1424
+  _globals['_ANTENNACODER']._serialized_start=1749
+  _globals['_ANTENNACODER']._serialized_end=1965
 # @@protoc_insertion_point(module_scope)

@@ -155,6 +155,7 @@ class OptimizeRequest(google.protobuf.message.Message):
     PINNED_SHORT_FIELD_NUMBER: builtins.int
     APPLIED_CODER_FIELD_NUMBER: builtins.int
     MIN_IMPROVEMENT_DB_FIELD_NUMBER: builtins.int
+    NUM_SWITCHES_FIELD_NUMBER: builtins.int
     channel_vector: builtins.bytes
     """A complex array of 2K values, g: the K angles of the theta polarisation, then the K angles
     of phi. An antenna with pattern e receives the sum of g[k] * e[k], with no conjugate.
@@ -201,6 +202,10 @@ class OptimizeRequest(google.protobuf.message.Message):
     """The least improvement over applied_coder that is worth switching for, in dB, at least 0. If
     the best coder found improves less, the reply is applied_coder, with STAGE_APPLIED.
     """
+    num_switches: builtins.int
+    """The Q that you expect, as a safeguard: the request is refused if the antenna has another.
+    0 skips the check.
+    """
     def __init__(
         self,
         *,
@@ -215,9 +220,10 @@ class OptimizeRequest(google.protobuf.message.Message):
         pinned_short: collections.abc.Iterable[builtins.int] | None = ...,
         applied_coder: builtins.bytes = ...,
         min_improvement_db: builtins.float = ...,
+        num_switches: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing_extensions.Literal["channel", b"channel", "channel_matrix", b"channel_matrix", "channel_vector", b"channel_vector", "pilots", b"pilots"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing_extensions.Literal["applied_coder", b"applied_coder", "budget_us", b"budget_us", "channel", b"channel", "channel_matrix", b"channel_matrix", "channel_vector", b"channel_vector", "link_id", b"link_id", "method", b"method", "min_improvement_db", b"min_improvement_db", "pilots", b"pilots", "pinned_open", b"pinned_open", "pinned_short", b"pinned_short", "sequence", b"sequence"]) -> None: ...
+    def ClearField(self, field_name: typing_extensions.Literal["applied_coder", b"applied_coder", "budget_us", b"budget_us", "channel", b"channel", "channel_matrix", b"channel_matrix", "channel_vector", b"channel_vector", "link_id", b"link_id", "method", b"method", "min_improvement_db", b"min_improvement_db", "num_switches", b"num_switches", "pilots", b"pilots", "pinned_open", b"pinned_open", "pinned_short", b"pinned_short", "sequence", b"sequence"]) -> None: ...
     def WhichOneof(self, oneof_group: typing_extensions.Literal["channel", b"channel"]) -> typing_extensions.Literal["channel_vector", "channel_matrix", "pilots"] | None: ...
 
 global___OptimizeRequest = OptimizeRequest
@@ -258,8 +264,8 @@ class Pilots(google.protobuf.message.Message):
     """
     correlation: builtins.float
     """The channel's correlation with what it was at the link's last answered update: 1 if it has
-    not moved, and 0 if it is new. For a Doppler frequency f and an interval T it is
-    J0(2 pi f T). Unset means 0.99. It matters only on a link.
+    not moved, and 0 if it is new. It must be from -1 to 1. For a Doppler frequency f and an
+    interval T it is J0(2 pi f T). Unset means 0.99. It matters only on a link.
     """
     def __init__(
         self,
@@ -429,8 +435,10 @@ class GetAntennaResponse(google.protobuf.message.Message):
     """The imaginary part of the receiver's impedance."""
     @property
     def sounding_coders(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bytes]:
-        """Coders to measure pilots with, chosen so that each tells the most that those before it did
-        not. Use the first P, for as many pilots as you can afford. They keep the server's pins.
+        """32 coders to measure pilots with, chosen so that each tells the most that those before it
+        did not. For a new channel use the first P, for as many pilots as you can afford. Along a link
+        a few pilots an update are enough, if they take turns through the first 8 or more: the same
+        two every time track badly. The coders keep the server's pins.
         """
     @property
     def pinned_open(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.int]:

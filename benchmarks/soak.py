@@ -1,0 +1,156 @@
+"""Whether the server is fit to leave running: start-up, a long run, overload, vanishing clients.
+
+It starts `pino serve` on loopback, passing on any flags that it does not know, and exits 1 if a
+target is missed.
+"""
+
+import argparse
+import queue
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import psutil
+
+from pino_edge.bench.drive import drive
+from pino_edge.bench.lanes import StreamLane, UnaryLane
+from pino_edge.bench.record import Summary
+from pino_edge.bench.workload import Load, moving_channels
+from pino_edge.client import Client
+from pino_edge.client_codec import encode_request
+from pino_edge.interpreter import shorten_pauses
+from pino_edge.server import ServerSettings
+from pino_edge.spawn import spawn_server
+from pino_edge.v1 import antenna_coder_pb2 as pb
+
+NUM_LINKS = 8
+OVERLOAD_BUDGET_MS = 100.0
+
+Finding = tuple[str, bool]
+"""What was measured, and whether it meets its target."""
+
+
+def run(client: Client, load: Load, lane: type[StreamLane | UnaryLane]) -> Summary:
+    rng = np.random.default_rng(0)
+    channels = moving_channels(load, rng, client.get_antenna().num_angles, 0.99)
+    return drive(load, channels, partial(lane, client))
+
+
+def long_run(client: Client, server: psutil.Process, num_updates: int) -> Iterator[Finding]:
+    """All links at once, each on its own stream. A quarter have a budget in which PINO runs."""
+
+    def follow(count: int) -> list[Summary]:
+        loads = [
+            Load(budget_ms=1.0 if n % 4 else 4.0, num_updates=-(-count // NUM_LINKS), num_links=1)
+            for n in range(NUM_LINKS)
+        ]
+        with ThreadPoolExecutor(NUM_LINKS) as pool:
+            return list(pool.map(lambda load: run(client, load, StreamLane), loads))
+
+    follow(max(NUM_LINKS, num_updates // 20))
+    before = server.memory_info().rss
+    runs = follow(num_updates)
+    after = server.memory_info().rss
+    errors = sum(summary.num_updates - summary.num_answered for summary in runs)
+    iterations = sum((summary.pino_iterations or 0) * summary.num_answered for summary in runs)
+    yield (
+        f"{sum(summary.num_updates for summary in runs)} updates over {NUM_LINKS} links at "
+        f"{sum(summary.replies_per_s for summary in runs):.0f} a second, with {iterations:.0f} "
+        f"PINO iterations: {errors} errors (target 0)",
+        errors == 0,
+    )
+    growth = after / before - 1
+    yield f"memory grew {growth:.2%} after warm-up (target under 5%)", growth < 0.05
+
+
+def overload(client: Client, duration_s: float) -> Iterator[Finding]:
+    """Each call holds one of the server's places for its budget, which sets the capacity."""
+    capacity_hz = ServerSettings.max_requests / OVERLOAD_BUDGET_MS * 1e3
+
+    def offer(factor: float) -> Summary:
+        load = Load(
+            budget_ms=OVERLOAD_BUDGET_MS,
+            num_updates=round(factor * capacity_hz * duration_s),
+            num_links=NUM_LINKS,
+            rate_hz=factor * capacity_hz / NUM_LINKS,
+        )
+        return run(client, load, UnaryLane)
+
+    heavy, light = offer(3), offer(0.5)
+    refusal_ms = heavy.failure_ms.get("p99", np.inf)
+    yield (
+        f"at 3 times the capacity of {capacity_hz:g} calls a second: {heavy.num_answered} answered "
+        f"(engine p99 {heavy.engine_ms['p99']:.1f} of {OVERLOAD_BUDGET_MS:g} ms), {heavy.failed} "
+        f"refused in {heavy.failure_ms.get('p50', np.inf):.1f} ms at p50 and {refusal_ms:.1f} at "
+        "p99 (target: under half the budget)",
+        set(heavy.failed) == {"RESOURCE_EXHAUSTED"} and refusal_ms < OVERLOAD_BUDGET_MS / 2,
+    )
+    yield (
+        f"straight after, at half the capacity: {light.num_answered} of {light.num_updates} "
+        f"answered, latency {light.latency_ms['p99']:.1f} ms at p99 (target: all)",
+        not light.failed,
+    )
+
+
+def vanish(client: Client, address: str, server: psutil.Process, count: int) -> Iterator[Finding]:
+    request = encode_request(np.ones(2 * client.get_antenna().num_angles), budget_ms=1.0)
+
+    def abandon_streams(count: int) -> tuple[int, int, int]:
+        for _ in range(count):
+            outbox: queue.SimpleQueue[pb.OptimizeRequest | None] = queue.SimpleQueue()
+            with Client(address) as doomed:
+                replies = doomed.stub.Track(iter(outbox.get, None))
+                outbox.put(request)
+                next(replies)
+                outbox.put(request)
+            outbox.put(None)
+        time.sleep(1.0)
+        return server.num_threads(), server.num_fds(), server.memory_info().rss
+
+    before, after = abandon_streams(20), abandon_streams(count)
+    threads, files, memory = np.subtract(after, before)
+    yield (
+        f"{count} clients vanished mid-stream: {threads:+} threads, {files:+} open files and "
+        f"{memory / 1e6:+.1f} MB (target: no growth with the count)",
+        threads <= 2 and files <= 0 and memory < 0.01 * before[2],
+    )
+
+
+def examine(args: argparse.Namespace, serve_flags: list[str]) -> Iterator[Finding]:
+    with spawn_server(*serve_flags):  # fills the cache of compiled kernels
+        pass
+    started = time.perf_counter()
+    with spawn_server(*serve_flags) as server, Client(server.address) as client:
+        client.get_antenna()
+        ready_s = time.perf_counter() - started
+        process = psutil.Process(server.process.pid)
+        resident_mb = process.memory_info().rss / 1e6
+        yield f"ready in {ready_s:.2f} s (target 5 s)", ready_s < 5
+        yield f"{resident_mb:.0f} MB resident when ready (target under 400)", resident_mb < 400
+        shorten_pauses()
+        yield from long_run(client, process, args.updates)
+        yield from overload(client, args.overload_s)
+        yield from vanish(client, server.address, process, args.vanishing)
+        resident_mb = process.memory_info().rss / 1e6
+        yield f"{resident_mb:.0f} MB resident at the end (target under 400)", resident_mb < 400
+        server.process.terminate()
+        yield f"exit status {server.process.wait()} on SIGTERM", server.process.returncode == 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--updates", type=int, default=100_000)
+    parser.add_argument("--overload-s", type=float, default=5.0)
+    parser.add_argument("--vanishing", type=int, default=500, help="clients that vanish")
+    status = 0
+    for text, is_met in examine(*parser.parse_known_args()):
+        print(f"{'ok' if is_met else 'MISSED':<7}{text}", flush=True)
+        status |= not is_met
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

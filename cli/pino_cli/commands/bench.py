@@ -1,0 +1,140 @@
+"""`pino bench`: measure latency and gain over a sweep of budgets."""
+
+import argparse
+import contextlib
+import dataclasses
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from pino_cli import options, service_options
+from pino_core.channel import doppler_correlation
+from pino_core.errors import InputError
+from pino_edge import wire
+from pino_edge.bench import workload
+from pino_edge.bench.drive import drive
+from pino_edge.bench.report import PLOT_FORMATS, Report, Targets
+from pino_edge.bench.subject import Subject, engine_subject, server_subject
+from pino_edge.bench.workload import Channels, Load
+from pino_edge.client import Client, ServiceError
+from pino_edge.engine import Engine, EngineSettings
+from pino_edge.interpreter import shorten_pauses
+
+_log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    service_options.add_engine_arguments(parser)
+    add = parser.add_argument
+    add("--server", metavar="HOST:PORT", help="measure a running server (default: in process)")
+    add("--stream", action="store_true", help="use Track rather than Optimize")
+    service_options.add_tls_arguments(
+        parser, cert_help="our certificate, for mutual TLS", ca_help="use TLS with this authority"
+    )
+
+    add = parser.add_argument_group("load").add_argument
+    add("--budget-ms", type=_numbers, default="0.1,1,10", metavar="B,B", help="(default: 0.1,1,10)")
+    add("--method", choices=wire.METHODS, default="auto", help="(default: auto)")
+    add("--updates", type=int, default=1000, metavar="N", help="for each budget (default: 1000)")
+    add("--links", type=int, default=0, metavar="N", help="spread them over links (default: none)")
+    add("--rate-hz", type=float, metavar="R", help="open loop: each link sends R updates a second")
+    add("--correlation", type=float, metavar="C", help="move the channel this much an update")
+    add("--doppler-hz", type=float, metavar="F", help="or by this Doppler frequency, at --rate-hz")
+    add("--seed", type=options.seed, default=0, metavar="S", help="for the channels (default: 0)")
+
+    add = parser.add_argument_group("output, and targets that exit 1 if missed").add_argument
+    add("--json", action="store_true", help="print JSON rather than a table")
+    add("--plot", type=Path, metavar="FILE", help=f"draw the sweep: {', '.join(PLOT_FORMATS)}")
+    add("--max-p99-ms", type=float, metavar="T", help="the most latency at p99")
+    add(
+        "--max-miss-rate", type=float, metavar="X", help="the most that may be late or fail, 0 to 1"
+    )
+    add("--min-gain", type=float, metavar="G", help="the least mean gain")
+    add("--min-share", type=float, metavar="X", help="the least of the best known gain, 0 to 1")
+
+
+def run(args: argparse.Namespace) -> int:
+    _check_flags(args)
+    targets = Targets(
+        max_p99_ms=args.max_p99_ms,
+        max_miss_rate=args.max_miss_rate,
+        min_gain=args.min_gain,
+        min_share=args.min_share,
+    )
+    load = Load(
+        method=args.method, num_updates=args.updates, num_links=args.links, rate_hz=args.rate_hz
+    )
+    loads = [dataclasses.replace(load, budget_ms=budget_ms) for budget_ms in args.budget_ms]
+    with contextlib.ExitStack() as stack:
+        try:
+            subject = _open_subject(args, stack)
+            channels = _channels(args, load, subject)
+            shorten_pauses()
+            runs = [drive(load, channels, subject.open_lane) for load in loads]
+            resident_mb = subject.resident_bytes() / 1e6
+        except ServiceError as error:
+            raise InputError(f"no answer from a server at {args.server}: {error}") from error
+    pace = "closed loop" if load.rate_hz is None else f"{load.rate_hz:g} Hz each"
+    setup = {
+        **subject.setup,
+        "method": load.method,
+        "channels": channels.name,
+        "load": f"{load.num_updates} updates, {load.num_links or 'no'} links, {pace}",
+    }
+    report = Report(setup=setup, resident_mb=resident_mb, runs=runs)
+    print(report.to_json() if args.json else report.to_table())
+    if args.plot is not None:
+        report.plot(args.plot)
+    misses = [miss for run in runs for miss in targets.missed_by(run)]
+    for miss in misses:
+        _log.error("target missed: %s", miss)
+    return int(bool(misses))
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not numbers, as in 1,10") from None
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    engine_parser = argparse.ArgumentParser()
+    service_options.add_engine_arguments(engine_parser)
+    for name, default in vars(engine_parser.parse_args([])).items():
+        if args.server is not None and getattr(args, name) != default:
+            raise InputError(f"--{name.replace('_', '-')} is the server's to set, with --server")
+    if args.server is None and (args.stream or service_options.tls_from(args)):
+        raise InputError("--stream and the TLS flags need --server")
+    if args.doppler_hz is not None and (args.rate_hz is None or args.correlation is not None):
+        raise InputError("--doppler-hz needs --rate-hz, and takes the place of --correlation")
+    if args.plot is not None and args.plot.suffix.lower() not in PLOT_FORMATS:
+        raise InputError(f"--plot must end in one of {', '.join(PLOT_FORMATS)}")
+
+
+def _open_subject(args: argparse.Namespace, stack: contextlib.ExitStack) -> Subject:
+    if args.server is not None:
+        client = Client(args.server, tls=service_options.tls_from(args), timeout_s=5.0)
+        return server_subject(stack.enter_context(client), args.server, use_stream=args.stream)
+    settings = EngineSettings(
+        backend=args.backend, threads=args.threads, pins=options.pins_from(args)
+    )
+    return engine_subject(stack.enter_context(Engine(options.model_from(args), settings)))
+
+
+def _channels(args: argparse.Namespace, load: Load, subject: Subject) -> Channels:
+    rng = np.random.default_rng(args.seed)
+    correlation = args.correlation
+    if args.doppler_hz is not None:
+        correlation = doppler_correlation(args.doppler_hz, 1 / args.rate_hz)
+    if correlation is None and subject.has_best_known:
+        return workload.reference_channels(load, subject.objective)
+    if args.min_share is not None:
+        raise InputError(
+            "--min-share needs the reference channels, which hold only for the built-in antenna "
+            "with no pins, a 50 ohm receiver and no motion; use --min-gain"
+        )
+    if correlation is None:
+        return workload.random_channels(load, rng, subject.num_angles)
+    return workload.moving_channels(load, rng, subject.num_angles, correlation)

@@ -1,0 +1,97 @@
+"""`pino serve`: run the gRPC service until SIGTERM, reloading its bundle on SIGHUP."""
+
+import argparse
+import contextlib
+import logging
+import queue
+import signal
+
+from pino_cli import options, service_options
+from pino_edge.engine import Engine, EngineSettings
+from pino_edge.interpreter import shorten_pauses
+from pino_edge.server import Server, ServerSettings
+
+_log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    service_options.add_engine_arguments(parser)
+    parser.add_argument(
+        "--listen",
+        default=ServerSettings.listen,
+        metavar="HOST:PORT",
+        help="port 0 takes a free one (default: %(default)s)",
+    )
+    service_options.add_tls_arguments(
+        parser,
+        cert_help="serve TLS with this certificate chain",
+        ca_help="demand client certificates from this authority (mutual TLS)",
+    )
+    parser.add_argument(
+        "--allow-plaintext", action="store_true", help="listen off loopback without TLS"
+    )
+    parser.add_argument(
+        "--metrics", metavar="HOST:PORT", help="serve Prometheus metrics here (default: off)"
+    )
+    for flag, default, meaning in (
+        ("--max-requests", ServerSettings.max_requests, "Optimize calls at once"),
+        ("--max-streams", ServerSettings.max_streams, "open Track streams"),
+        ("--max-links", EngineSettings.max_links, "links whose state is kept"),
+    ):
+        parser.add_argument(
+            flag,
+            type=options.positive_int,
+            default=default,
+            metavar="N",
+            help=f"the most {meaning} (default: {default})",
+        )
+    parser.add_argument(
+        "--link-ttl-s",
+        type=float,
+        default=EngineSettings.link_ttl_s,
+        metavar="S",
+        help="forget a link that is idle for this long (default: %(default)g)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = ServerSettings(
+        listen=args.listen,
+        tls=service_options.tls_from(args),
+        metrics=args.metrics,
+        allow_plaintext=args.allow_plaintext,
+        max_requests=args.max_requests,
+        max_streams=args.max_streams,
+    )
+    engine_settings = EngineSettings(
+        backend=args.backend,
+        threads=args.threads,
+        max_links=args.max_links,
+        link_ttl_s=args.link_ttl_s,
+        pins=options.pins_from(args),
+    )
+
+    def make_engine() -> Engine:
+        return Engine(options.model_from(args), engine_settings)
+
+    signals: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda number, _frame: signals.put(number))
+    with Server(make_engine(), settings) as server, contextlib.suppress(KeyboardInterrupt):
+        shorten_pauses()
+        _log.info("PINO runs on %s", server.engine.backend_name)
+        if server.metrics_address is not None:
+            _log.info("metrics at http://%s/metrics", server.metrics_address)
+        print(f"listening on {server.address}", flush=True)
+        while _next_signal(signals) == signal.SIGHUP:
+            server.reload(make_engine)
+            shorten_pauses()
+        _log.info("draining")
+    return 0
+
+
+def _next_signal(signals: "queue.SimpleQueue[int]") -> int:
+    while True:
+        # A signal that lands on another thread is handled only once this one wakes.
+        with contextlib.suppress(queue.Empty):
+            return signals.get(timeout=0.5)

@@ -1,0 +1,1 @@
+"""The latency benchmark: a workload, driven at a target, recorded and reported."""
