@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DEMO := runs/demo
+
+.PHONY: help setup test lint format proto cpp demo
+
+help: ## list the targets
+	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
+
+setup: $(VENV)/.installed ## make .venv, or bring it up to date, with every extra and tool
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable '.[dev]'
+	touch $@
+
+test: setup ## run the tests; ARGS go to pytest
+	$(BIN)/pytest $(ARGS)
+
+lint: setup ## check style, types, the .proto, and that the code generated from it is current
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/buf lint proto
+	$(BIN)/buf format --diff --exit-code proto
+	PYTHON=$(PYTHON) proto/generate.sh --check
+
+format: setup ## reformat the Python and the .proto
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+	$(BIN)/buf format --write proto
+
+proto: ## generate the Python messages from the .proto
+	PYTHON=$(PYTHON) proto/generate.sh
+
+cpp: ## build the C++ client in build/cpp
+	cmake -S clients/cpp -B build/cpp
+	cmake --build build/cpp --parallel 2
+
+demo: setup ## train, export, serve, and stream a moving channel through gRPC
+	$(BIN)/pino train --out $(DEMO) --preset quick
+	$(BIN)/pino export $(DEMO)
+	$(BIN)/python examples/track_channel.py --bundle $(DEMO)
