@@ -1,0 +1,51 @@
+"""`pino doctor`: report which back ends work on this device, and how to mend the others."""
+
+import argparse
+import dataclasses
+import json
+
+from pino_cli import options
+from pino_edge.backends import BACKENDS
+from pino_edge.doctor import BackendReport, Report, examine
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_model_arguments(parser)
+    parser.add_argument(
+        "--backend",
+        choices=BACKENDS,
+        default="auto",
+        help="exit with status 1 unless this back end is usable (default: auto)",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    report = examine(options.model_from(args))
+    print(json.dumps(dataclasses.asdict(report)) if args.json else _text(report))
+    wanted = report.auto if args.backend == "auto" else args.backend
+    return 0 if any(each.usable and each.name == wanted for each in report.backends) else 1
+
+
+def _text(report: Report) -> str:
+    jetpack = f"{report.jetpack} (Jetson Linux {report.l4t})" if report.l4t else "not a Jetson"
+    rows = [("machine", report.machine), ("JetPack", jetpack)]
+    rows += [(name, version or "not installed") for name, version in report.versions.items()]
+    rows += [("", ""), ("back ends", "")]
+    for backend in report.backends:
+        rows.append((f"  {backend.name}", _verdict(backend)))
+        if backend.remedy:
+            rows.append(("", f"to mend: {backend.remedy}"))
+    rows.append(("  auto", f"takes {report.auto}" if report.auto else "finds none"))
+    rows += [("warning", warning) for warning in report.warnings]
+    return "\n".join(f"{label:<15}{value}".rstrip() for label, value in rows)
+
+
+def _verdict(backend: BackendReport) -> str:
+    if not backend.usable:
+        return f"unusable: {backend.problem}"
+    prior = "no prior" if backend.prior_ms is None else f"prior {backend.prior_ms:.1f} ms"
+    return (
+        f"usable on {backend.device}: within {backend.parity_error:.0e} of float64, "
+        f"iteration {backend.iteration_ms:.2f} ms, {prior}"
+    )

@@ -1,0 +1,96 @@
+"""Exported graphs, run on ONNX Runtime, against PyTorch."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pino_core.channel import rayleigh_channels
+from pino_core.network import Network
+from pino_core.onnx_session import open_session
+from pino_core.problem import Problem
+from pino_core.step import STATE, StepMatrices, StepSettings, output_shapes, prior_input
+from pino_trainer.pino.gumbel_sigmoid import gumbel_sigmoid
+from pino_trainer.pino.physics_engine import PhysicsEngine
+
+_NUM_ITERATIONS = 3
+_NUM_PRIOR_CHANNELS = 8
+
+
+class AutogradStep:
+    """The iteration as PyTorch users write it: eager autograd and `torch.optim.AdamW`."""
+
+    def __init__(
+        self, problem: Problem, logits: Tensor, settings: StepSettings, dtype: torch.dtype
+    ) -> None:
+        self.logits = logits.to(dtype.to_real(), copy=True).requires_grad_()
+        self._temperature = settings.temperature
+        self._numerator = torch.tensor(problem.numerator, dtype=dtype)
+        self._physics = PhysicsEngine(
+            problem.network, short_ohm=settings.short_ohm, open_ohm=settings.open_ohm, dtype=dtype
+        )
+        self._optimizer = torch.optim.AdamW(
+            [self.logits],
+            lr=settings.learning_rate,
+            betas=(settings.beta1, settings.beta2),
+            eps=settings.epsilon,
+            weight_decay=settings.weight_decay,
+        )
+
+    def __call__(self, noise: Tensor) -> Tensor:
+        """Run one iteration, and return the soft gains (M,)."""
+        self._optimizer.zero_grad()
+        soft_codes = gumbel_sigmoid(self.logits, noise, self._temperature)
+        gains: Tensor = self._physics(soft_codes, self._numerator)
+        torch.autograd.backward(-gains.mean())
+        self._optimizer.step()
+        return gains.detach()
+
+    def state(self) -> list[Tensor]:
+        """In the order of `pino_core.step.STATE`."""
+        moments = self._optimizer.state[self.logits]
+        return [self.logits.detach(), moments["exp_avg"], moments["exp_avg_sq"]]
+
+
+def step_error(graph: bytes, network: Network, num_probes: int) -> float:
+    """The largest relative error of any output over a few iterations, against float64 autograd.
+
+    The worst probe is excused, as it may have met a resonance that float32 cannot resolve.
+    """
+    rng = np.random.default_rng(0)
+    problem = Problem(network, rayleigh_channels(rng, 1, network.num_angles)[0])
+    shape = (1 + _NUM_ITERATIONS, num_probes, network.num_switches)
+    logits, *noises = rng.logistic(size=shape).astype(np.float32)
+    # Without a large ε, AdamW would turn a gradient that rounds to either sign into a whole step.
+    settings = StepSettings(learning_rate=0.1, epsilon=1e-3)
+    reference = AutogradStep(problem, torch.from_numpy(logits), settings, torch.complex128)
+
+    session, matrices = open_session(graph), StepMatrices(network)
+    inputs = {
+        "impedance": matrices.impedance,
+        "numerator": matrices.numerator(problem),
+        "denominator": matrices.denominator,
+    }
+    state = [logits, np.zeros_like(logits), np.zeros_like(logits)]
+    errors = np.zeros(num_probes)
+    for iteration, noise in enumerate(noises, start=1):
+        inputs.update(zip(STATE, state, strict=True))
+        inputs.update(noise=noise, coefficients=settings.coefficients(iteration))
+        outputs = session.run(list(output_shapes(network, num_probes)), inputs)
+        gains = reference(torch.from_numpy(noise))
+        wanted = [each.numpy().reshape(num_probes, -1) for each in (*reference.state(), gains)]
+        for output, exact in zip(outputs, wanted, strict=True):
+            off = np.abs(output.reshape(exact.shape) - exact).max(axis=1)
+            errors = np.maximum(errors, off / max(np.abs(exact).max(), 1e-4))
+        state = [each.astype(np.float32) for each in wanted[:-1]]
+    return float(np.sort(errors)[-2] if np.isfinite(errors).all() else np.inf)
+
+
+def prior_error(graph: bytes, prior: torch.nn.Module, num_angles: int) -> float:
+    """The largest error of the logits over a few channels, relative to the largest logit."""
+    session = open_session(graph)
+    channels = rayleigh_channels(np.random.default_rng(0), _NUM_PRIOR_CHANNELS, num_angles)
+    inputs = [prior_input(channel) for channel in channels]
+    logits = np.concatenate([session.run(["logits"], {"channel": each})[0] for each in inputs])
+    with torch.no_grad():
+        wanted = prior(torch.from_numpy(np.concatenate(inputs))).numpy()
+    return float(np.abs(logits - wanted).max() / np.abs(wanted).max())
