@@ -1,9 +1,4 @@
-"""The anytime engine: it holds a valid coder at once, and improves it until the budget ends.
-
-1. Score the applied coder, the link's last one and the codebook's best entries.
-2. Run warm-started PINO iterations on the back end's thread, for a share of the budget.
-3. Meanwhile search from the best candidates, then from PINO's too, until the time is up.
-"""
+"""The anytime engine: it checks an update, runs the stages, and keeps the link's state."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -13,28 +8,24 @@ import numpy as np
 from pino_core import tabu
 from pino_core.arrays import Bits
 from pino_core.channel import complex_normal
-from pino_core.clock import NEVER_NS, SYSTEM_CLOCK, Clock
+from pino_core.clock import SYSTEM_CLOCK, Clock
 from pino_core.codebook import load_codebook
-from pino_core.coder import Pins, apply_pins, as_coders
+from pino_core.coder import Pins, as_coders
 from pino_core.errors import InputError
 from pino_core.model import Model
 from pino_core.pilots import Pilots, estimate_channel
 from pino_core.problem import DEFAULT_BUDGET_MS, Problem
 from pino_core.result import Result
-from pino_core.search import Run, Search
+from pino_core.search import Search
 from pino_core.sounding import choose_sounding_coders
 from pino_edge.links import NEW_LINK, LinkState, LinkTable
+from pino_edge.stages import Stages
 from pino_edge.update import Update
-from pino_edge.warm_pino import PinoOutcome, WarmPino
+from pino_edge.warm_pino import WarmPino
 
 __all__ = ["Engine", "EngineSettings", "Update"]
 
 MAX_THREADS = 64
-
-_PINO_SHARE = 0.3  # of the time left, for `auto`
-_COLLECT_SHARE = 0.6  # when to look at PINO's coders; later than its share, as threads wake late
-_LEAST_PINO_NS = 500_000  # a smaller share is not worth waking a thread for
-_PINO_MARGIN_NS = 150_000  # for `pino`: the time to be woken with its coders, and score them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +80,7 @@ class Engine:
             self._pino = WarmPino(
                 model, backend=settings.backend, use_prior=settings.use_prior, clock=clock
             )
+        self._stages = Stages(self._search, self._pino, use_search=settings.use_search)
         self._links = LinkTable(1, math.inf, clock)
         self._warm_up()
         self._links = LinkTable(settings.max_links, settings.link_ttl_s, clock)
@@ -149,9 +141,8 @@ class Engine:
         if update.method == "pino" and self._pino is None:
             raise InputError("method pino needs an engine with use_pino")
 
-        stage_ms: dict[str, float] = {}
-        run, outcome = self._run_stages(
-            update, problem, link, applied, started_ns, rng or self._rng, stage_ms
+        run, outcome, stage_ms = self._stages.run(
+            update, problem, link, applied, started_ns, rng or self._rng
         )
         coder, stage, record = run.coder.copy(), run.stage, run.record.tolist()
         run.end()
@@ -168,7 +159,7 @@ class Engine:
             realized_gain=record[tabu.REALIZED_GAIN],
             return_loss_db=record[tabu.RETURN_LOSS_DB],
             stage=stage,
-            stopped_by="work" if _is_work_limited(update) else "budget",
+            stopped_by="work" if update.is_work_limited else "budget",
             num_moves=run.num_moves,
             pino_iterations=0 if outcome is None else outcome.iterations,
             warm_started=link is not NEW_LINK,
@@ -177,85 +168,6 @@ class Engine:
             stage_ms=stage_ms,
             elapsed_ms=(now_ns() - started_ns) / 1e6,
         )
-
-    def _run_stages(
-        self,
-        update: Update,
-        problem: Problem,
-        link: LinkState,
-        applied: Bits | None,
-        started_ns: int,
-        rng: np.random.Generator,
-        stage_ms: dict[str, float],
-    ) -> tuple[Run, PinoOutcome | None]:
-        now_ns = self._clock.now_ns
-        only_pino = update.method == "pino"
-        searches = self.settings.use_search and not only_pino
-        deadline_ns = started_ns + int(update.budget_ms * 1e6)
-        max_moves = max_iterations = None
-        if _is_work_limited(update):
-            deadline_ns = NEVER_NS
-            max_moves, max_iterations = update.max_moves or 0, update.max_iterations or 0
-        run = self._search.begin(problem, rng, deadline_ns, max_moves)
-
-        begun_ns = now_ns()
-        pino_run, collect_ns = None, deadline_ns
-        if self._pino is not None and update.method != "search":
-            left_ns = deadline_ns - begun_ns - self._search.reserve_ns
-            share_ns = int(_PINO_SHARE * left_ns) if searches else left_ns - 2 * _PINO_MARGIN_NS
-            is_worthwhile = share_ns >= _LEAST_PINO_NS or not searches
-            if max_iterations or (
-                max_iterations is None and is_worthwhile and self._pino.fits(share_ns)
-            ):
-                if max_iterations is None:
-                    wait_ns = _COLLECT_SHARE * left_ns if searches else left_ns - _PINO_MARGIN_NS
-                    collect_ns = begun_ns + int(wait_ns)
-                pino_run = self._pino.start(
-                    problem,
-                    link.pino,
-                    deadline_ns=NEVER_NS if max_iterations else begun_ns + share_ns,
-                    # Its own generator, or the two threads would draw in no fixed order.
-                    rng=rng.spawn(1)[0],
-                    max_iterations=max_iterations,
-                )
-
-        held = None
-        if applied is not None:
-            run.offer(apply_pins(applied, problem.pins), "applied")
-            held = run.coder.copy(), run.record.copy()
-        if only_pino:
-            run.take_default()
-        else:
-            run.look_up()
-        if link.coder is not None:
-            run.start_from(apply_pins(link.coder, problem.pins)[None], "previous")
-        looked_up_ns = now_ns()
-        stage_ms["prepare"] = (begun_ns - started_ns) / 1e6
-        stage_ms["look_up"] = (looked_up_ns - begun_ns) / 1e6
-
-        outcome = None
-        if pino_run is not None:
-            if searches:
-                run.improve(collect_ns, NEVER_NS if max_moves is None else max_moves // 2)
-            outcome = pino_run.collect(collect_ns)
-            if len(outcome.coders):
-                run.start_from(outcome.coders, "prior" if outcome.from_prior else "pino")
-        collected_ns = now_ns()
-        if searches:
-            run.improve()
-        if pino_run is not None:
-            stage_ms["search_and_pino" if searches else "pino"] = (
-                collected_ns - looked_up_ns
-            ) / 1e6
-        if searches:
-            stage_ms["search"] = (now_ns() - collected_ns) / 1e6
-
-        if held is not None:
-            least_gain = held[1][tabu.GAIN] * 10 ** (min(update.min_improvement_db, 300) / 10)
-            if run.gain < least_gain:
-                run.coder[:], run.record[:] = held
-                run.stage = "applied"
-        return run, outcome
 
     def solve(
         self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
@@ -296,7 +208,3 @@ class EngineSolver:
             pins=Pins(open=tuple(opened.tolist()), short=tuple(shorted.tolist())),
         )
         return self.engine.optimize(update, rng=rng)
-
-
-def _is_work_limited(update: Update) -> bool:
-    return update.max_moves is not None or update.max_iterations is not None

@@ -54,3 +54,7 @@ class Update:
             )
         if (self.max_moves or 0) < 0 or (self.max_iterations or 0) < 0:
             raise InputError("max_moves and max_iterations must be at least 0")
+
+    @property
+    def is_work_limited(self) -> bool:
+        return self.max_moves is not None or self.max_iterations is not None

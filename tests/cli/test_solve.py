@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pytest
+
+from pino_cli.main import main
+from pino_core.antenna import reference_antenna, save_antenna
+from pino_core.channel import complex_normal
+from tests import oracle
+
+SMALL = oracle.random_antenna(1, 7)
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    save_antenna(SMALL, "small.npz")
+    np.save("small.npy", complex_normal(rng, 2, 8, 8))
+    np.save("square.npy", complex_normal(rng, 8, 8))
+    np.save("channels.npy", complex_normal(rng, 3, 144))
+
+
+def solve(capsys, command):
+    assert main(["solve", "--json", *command.split()]) == 0
+    return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+
+
+def bits(line):
+    return [int(bit) for bit in line["coder"]]
+
+
+def test_the_built_in_bundle_serves_another_receiver(capsys):
+    lines = solve(capsys, "channels.npy --objective realized --receiver-ohm 30-12j --budget-ms 1")
+    for line, channel in zip(lines, np.load("channels.npy"), strict=True):
+        expected = oracle.gain(reference_antenna(), channel, bits(line), "realized", 30 - 12j)
+        assert line["gain"] == line["realized_gain"] == pytest.approx(expected)
+        assert line["elapsed_ms"] > 0
+
+
+@pytest.mark.parametrize("method", ["auto", "pino", "search", "sebo", "codebook", "fixed"])
+def test_each_untrained_method_reports_true_gains_and_keeps_pins(capsys, method):
+    lines = solve(capsys, f"small.npy --antenna small.npz --method {method} --pin-short 2,7")
+    for line, matrix in zip(lines, np.load("small.npy"), strict=True):
+        channel = matrix @ np.full(8, 8**-0.5)
+        assert line["gain"] == pytest.approx(oracle.gain(SMALL, channel, bits(line)))
+        assert line["coder"][1] == line["coder"][6] == "0"
+
+
+def test_the_table_shows_the_same_coders_as_json(capsys):
+    command = "small.npy --antenna small.npz --method search --max-moves 30 --seed 4"
+    coders = [line["coder"] for line in solve(capsys, command)]
+    assert main(["solve", *command.split()]) == 0
+    assert [row.split()[1] for row in capsys.readouterr().out.splitlines()] == ["coder", *coders]
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("absent.npy", "absent.npy"),
+        ("small.npy", "144"),
+        ("square.npy --antenna small.npz", "--layout"),
+        ("channels.npy --budget-ms 20000", "maximum"),
+        ("channels.npy --method best", "sebo"),
+        ("channels.npy --method hmsm", "pino train"),
+        ("small.npy --method prior --antenna small.npz", "pino train"),
+        ("channels.npy --block-size 4", "only to --method sebo"),
+        ("channels.npy --method sebo --block-size 21", "1 to 20"),
+        ("channels.npy --pin-open 40", "switch 40"),
+        ("channels.npy --bundle .", "manifest.json is missing"),
+        ("channels.npy --seed -1", "whole number"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(capsys, command, cause):
+    try:
+        status = main(["solve", *command.split()])
+    except SystemExit as stop:
+        status = stop.code
+    out, err = capsys.readouterr()
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
