@@ -1,0 +1,112 @@
+"""A coder's radiation pattern, beside its switch layout where the ports' positions are known."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from pino_core.angles import Angles, angles_of
+from pino_core.antenna import Antenna
+from pino_core.arrays import Bits, Real
+from pino_core.errors import InputError
+from pino_core.files import atomic_writer
+from pino_core.inspection import Radiation
+from pino_core.units import format_hz
+
+FORMATS = ("png", "svg", "pdf")
+RANGE_DB = 30
+
+_MAX_LABELS = 120
+
+
+def save_plot(antenna: Antenna, coder: Bits, radiation: Radiation, path: Path) -> None:
+    kind = path.suffix.lower()[1:]
+    if kind not in FORMATS:
+        raise InputError(f"cannot plot to {path}: its name should end in .png, .svg or .pdf")
+    figure = coder_figure(antenna, coder, radiation)
+    with atomic_writer(path) as stream:
+        figure.savefig(stream, format=kind, dpi=120)
+
+
+def coder_figure(antenna: Antenna, coder: Bits, radiation: Radiation) -> Figure:
+    panels = 1 if antenna.port_ends_m is None else 2
+    figure = Figure(figsize=(6.2 * panels, 6), layout="constrained")
+    figure.suptitle(
+        f"{format_hz(antenna.frequency_hz)}, return loss {radiation.return_loss_db:.1f} dB"
+    )
+    known = angles_of(antenna)
+    count = antenna.num_angles
+    angles = known or Angles(np.full(count, 90.0), np.arange(count) * 360 / count)
+    if np.ptp(angles.theta_deg) == 0:
+        where = f"φ at θ = {angles.theta_deg[0]:g}°"
+        where = where if known else "φ, assumed to be a uniform cut (the file gives no angles)"
+        _draw_cut(figure.add_subplot(1, panels, 1, polar=True), angles.phi_deg, radiation, where)
+    elif np.ptp(np.round(angles.phi_deg % 180, 6)) == 0:
+        axes: Any = figure.add_subplot(1, panels, 1, polar=True)
+        axes.set(theta_offset=np.pi / 2, theta_direction=-1)
+        is_near = np.cos(np.radians(angles.phi_deg - angles.phi_deg[0])) > 0
+        turn_deg = np.where(is_near, angles.theta_deg, 360 - angles.theta_deg)
+        _draw_cut(axes, turn_deg, radiation, f"θ through φ = {angles.phi_deg[0]:g}°")
+    else:
+        _draw_sphere(figure, figure.add_subplot(1, panels, 1), angles, radiation)
+    if antenna.port_ends_m is not None:
+        _draw_layout(figure.add_subplot(1, panels, 2), antenna.port_ends_m, coder)
+    return figure
+
+
+def _decibels(gain: Real, radiation: Radiation) -> tuple[Real, float]:
+    """The gain in dBi, clipped to the plotted range, and the top of that range."""
+    top = 5 * np.ceil(2 * np.log10(max(radiation.gain.sum(axis=0).max(), 1e-30)))
+    return 10 * np.log10(np.maximum(gain, 10 ** ((top - RANGE_DB) / 10))), float(top)
+
+
+def _draw_cut(axes: Any, turn_deg: Real, radiation: Radiation, where: str) -> None:
+    order = np.argsort(turn_deg % 360)
+    order = np.append(order, order[0])
+    curves = (radiation.gain.sum(axis=0), *radiation.gain)
+    styles = (("total", "-", "0.2", 2.5), ("E_θ", "--", "C0", 1.5), ("E_φ", ":", "C1", 1.8))
+    for gain, (label, dashes, color, width) in zip(curves, styles, strict=True):
+        level, top = _decibels(gain[order], radiation)
+        axes.plot(np.radians(turn_deg[order]), level, dashes, color=color, lw=width, label=label)
+    axes.set(ylim=(top - RANGE_DB, top), yticks=np.arange(top - 20, top + 1, 10))
+    axes.set_title(f"Realized gain (dBi) over\n{where}", fontsize=11)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.06), ncols=3, frameon=False)
+
+
+def _draw_sphere(figure: Figure, axes: Any, angles: Angles, radiation: Radiation) -> None:
+    level, top = _decibels(radiation.gain.sum(axis=0), radiation)
+    thetas, rows = np.unique(angles.theta_deg, return_inverse=True)
+    phis, columns = np.unique(angles.phi_deg % 360, return_inverse=True)
+    scale = {"vmin": top - RANGE_DB, "vmax": top}
+    if len(thetas) * len(phis) == len(level):
+        image = np.full((len(thetas), len(phis)), np.nan)
+        image[rows, columns] = level
+        drawn = axes.pcolormesh(phis, thetas, image, **scale)
+    else:
+        drawn = axes.scatter(angles.phi_deg % 360, angles.theta_deg, c=level, **scale)
+    axes.set(xlabel="φ (degrees)", ylabel="θ (degrees)", ylim=(180, 0), aspect="equal")
+    axes.set(xticks=range(0, 360, 45), yticks=range(0, 181, 45), title="Realized gain")
+    figure.colorbar(drawn, ax=axes, label="dBi", location="bottom")
+
+
+def _draw_layout(axes: Any, port_ends_m: Real, coder: Bits) -> None:
+    """The ports, seen along the axis over which they spread least."""
+    plane = np.sort(np.argsort(np.ptp(port_ends_m.reshape(-1, 3), axis=0))[1:])
+    ends_mm = 1e3 * port_ends_m[:, :, plane]
+    for label, ports, color, width in (
+        ("feed", ends_mm[:1], "C3", 6),
+        ("shorted (0)", ends_mm[1:][coder == 0], "0.1", 6),
+        ("open (1)", ends_mm[1:][coder == 1], "0.8", 2),
+    ):
+        axes.add_collection(LineCollection(list(ports), colors=color, lw=width, label=label))
+        axes.plot(*ports.mean(axis=1).T, ".", color=color)  # all that shows of an end-on port
+    if len(coder) <= _MAX_LABELS:
+        for number, middle in enumerate(ends_mm[1:].mean(axis=1), 1):
+            axes.annotate(number, middle, xytext=(5, 5), textcoords="offset points", fontsize=8)
+    x_name, y_name = (f"{'xyz'[axis]} (mm)" for axis in plane)
+    axes.set(title="Switches", xlabel=x_name, ylabel=y_name)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.08)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, frameon=False)

@@ -1,0 +1,95 @@
+"""An antenna's description, as text and as JSON."""
+
+import itertools
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from pino_core.angles import angles_of
+from pino_core.antenna import Antenna
+from pino_core.checks import Check
+from pino_core.inspection import ENERGY_SHARE, antenna_limits
+from pino_core.units import format_hz
+
+Rows = list[tuple[str, str]]
+
+_log = logging.getLogger(__name__)
+
+
+def antenna_rows(antenna: Antenna, checks: Sequence[Check]) -> Rows:
+    limits, switch = antenna_limits(antenna), antenna.switch
+    off = "open" if switch.off_ohm is None else format_ohm(switch.off_ohm)
+    is_ideal = switch.on_ohm == 0 and switch.off_ohm is None
+    realized = "" if limits.realized_bound is None else f", {limits.realized_bound:.3g} realized"
+    return [
+        ("ports", f"{len(antenna.z)}: the feed and {antenna.num_switches} switches"),
+        ("frequency", format_hz(antenna.frequency_hz)),
+        ("angles", f"{antenna.num_angles}, {describe_angles(antenna)}"),
+        ("switches", "ideal" if is_ideal else f"on {format_ohm(switch.on_ohm)}, off {off}"),
+        (
+            "degrees of freedom",
+            f"{limits.degrees_of_freedom} effective ({ENERGY_SHARE:.1%} of the pattern energy), "
+            f"{limits.rank} in all",
+        ),
+        ("gain bound", f"{limits.rank} normalized{realized} (means over Rayleigh channels)"),
+        *((check.name, f"{check.status}: {check.detail}") for check in checks),
+    ]
+
+
+def antenna_json(antenna: Antenna, checks: Sequence[Check]) -> dict[str, Any]:
+    limits = antenna_limits(antenna)
+    return {
+        "num_ports": len(antenna.z),
+        "num_switches": antenna.num_switches,
+        "num_angles": antenna.num_angles,
+        "frequency_hz": antenna.frequency_hz,
+        "switch_on_ohm": pair(antenna.switch.on_ohm),
+        "switch_off_ohm": pair(antenna.switch.off_ohm),
+        "degrees_of_freedom": limits.degrees_of_freedom,
+        "gain_bound": limits.rank,
+        "realized_gain_bound": limits.realized_bound,
+        "checks": [asdict(check) for check in checks],
+    }
+
+
+def describe_angles(antenna: Antenna) -> str:
+    angles = angles_of(antenna)
+    if angles is None:
+        return "whose directions the file does not give"
+    if angles.weights is not None:
+        return "over the sphere, weighted by solid angle"
+    if np.ptp(angles.theta_deg) == 0:
+        return f"on the cut theta={angles.theta_deg[0]:g}"
+    if np.ptp(np.round(angles.phi_deg % 180, 6)) == 0:
+        return f"on the cut phi={angles.phi_deg[0]:g}"
+    return "as the file lists them"
+
+
+def pair(value: complex | None) -> list[float] | None:
+    return None if value is None else [value.real, value.imag]
+
+
+def format_ohm(value: complex) -> str:
+    return f"{value.real:.4g}{value.imag:+.4g}j ohm"
+
+
+def format_ranges(numbers: Sequence[int]) -> str:
+    """As in 1-3, 5-11."""
+    runs = itertools.groupby(enumerate(numbers), lambda item: item[1] - item[0])
+    spans = [[number for _, number in run] for _, run in runs]
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in spans)
+
+
+def print_rows(rows: Rows) -> None:
+    width = max(len(name) for name, _ in rows)
+    for name, text in rows:
+        print(f"{name:<{width}}  {text}")
+
+
+def warn_of(checks: Sequence[Check]) -> None:
+    for check in checks:
+        if check.status == "warning":
+            _log.warning("%s: %s", check.name, check.detail)

@@ -1,0 +1,82 @@
+"""`pino inspect`: describe an antenna or bundle, and plot a coder."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+
+from pino_cli import options
+from pino_cli.antenna_report import antenna_json, antenna_rows, format_ohm, pair, print_rows
+from pino_core.checks import check_antenna
+from pino_core.coder import coder_from_text
+from pino_core.errors import InputError
+from pino_core.inspection import coder_radiation
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "path",
+        type=Path,
+        nargs="?",
+        metavar="PATH",
+        help="an antenna file or a bundle's folder, in place of --antenna or --bundle",
+    )
+    options.add_model_arguments(parser)
+    parser.add_argument(
+        "--coder", metavar="BITS", help="also describe this coder: 0 and 1, switch 1 first"
+    )
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the coder's pattern and switches in a .png, .svg or .pdf file",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.path is not None:
+        if args.antenna or args.bundle:
+            raise InputError("give PATH, --antenna or --bundle, but only one")
+        setattr(args, "bundle" if args.path.is_dir() else "antenna", args.path)
+    if args.plot is not None and args.coder is None:
+        raise InputError("--plot needs --coder; `pino solve` prints coders")
+    model = options.model_from(args)
+    antenna, objective = model.network.antenna, model.network.objective
+    checks = check_antenna(antenna)
+    rows, report = antenna_rows(antenna, checks), antenna_json(antenna, checks)
+    if model.bundle is not None:
+        files = sorted(model.bundle.hashes)
+        rows += [
+            ("bundle", f"{model.bundle.path}: {', '.join(files)}"),
+            ("objective", f"{objective.name}, into {format_ohm(objective.receiver_ohm)}"),
+        ]
+        report["bundle"] = {
+            "objective": objective.name,
+            "receiver_ohm": pair(objective.receiver_ohm),
+            "files": files,
+            "settings": model.bundle.settings,
+        }
+    if args.coder is not None:
+        coder = coder_from_text(args.coder, antenna.num_switches)
+        radiation = coder_radiation(antenna, coder, objective.receiver_ohm)
+        peak = float(radiation.gain.sum(axis=0).max())
+        rows += [
+            ("input impedance", format_ohm(radiation.input_ohm)),
+            ("return loss", f"{radiation.return_loss_db:.2f} dB"),
+            ("peak realized gain", f"{10 * math.log10(max(peak, 1e-30)):.2f} dBi"),
+        ]
+        report["coder"] = {
+            "input_ohm": pair(radiation.input_ohm),
+            "return_loss_db": radiation.return_loss_db,
+            "peak_realized_gain": peak,
+        }
+        if args.plot is not None:
+            from pino_cli.antenna_plot import save_plot
+
+            save_plot(antenna, coder, radiation, args.plot)
+    if args.json:
+        print(json.dumps(report))
+    else:
+        print_rows(rows)
+    return 0

@@ -1,0 +1,36 @@
+"""`pino switch`: give an antenna file real switches."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from pino_cli import antenna_options
+from pino_cli.antenna_report import antenna_rows, print_rows
+from pino_core.antenna import load_antenna, reference_antenna, save_antenna
+from pino_core.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "antenna",
+        type=Path,
+        nargs="?",
+        metavar="ANTENNA",
+        help="an antenna file, whose switches are replaced (default: the built-in antenna)",
+    )
+    antenna_options.add_out_argument(parser)
+    antenna_options.add_switch_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    antenna = reference_antenna() if args.antenna is None else load_antenna(args.antenna)
+    switch = antenna_options.switch_from(args, antenna.frequency_hz)
+    if switch is None:
+        raise InputError(
+            "describe the switch, as in --on-resistance 1.5 --inductance 0.3nH --off-capacitance "
+            "50fF, or with --on-touchstone and --off-touchstone"
+        )
+    antenna = replace(antenna, switch=switch)
+    save_antenna(antenna, args.out)
+    print_rows([("wrote", str(args.out)), *antenna_rows(antenna, [])])
+    return 0
