@@ -6,7 +6,7 @@ Loading a codebook is one solve for each entry, and its index keeps only 8 bits 
 import numpy as np
 
 from pino_core.arrays import Bits, Complex, Integers, Single
-from pino_core.jit import inline, tight_kernel
+from pino_core.jit import inline, signed, tight_kernel, unsigned
 from pino_core.network import Network
 from pino_core.simd import LANES, Vector, aligned_zeros, fill, load, store
 from pino_core.tableau import CELL
@@ -73,7 +73,7 @@ def _solve(
             store(cells, at, fill(cells, 0))
         for lane in range(LANES):
             for i in range(size):
-                row, port = np.uint64(i * (size + 1) + size), np.uint64(currents + ports[lane, i])
+                row, port = unsigned(i * (size + 1) + size), unsigned(currents + ports[lane, i])
                 cells[port, lane] = -cells[row, lane]
                 cells[port, lane + LANES] = -cells[row, lane + LANES]
             cells[currents, lane], cells[currents, lane + LANES] = 1, 0
@@ -98,16 +98,16 @@ def _gather(
     impedance: Single, ports: Integers, count: int, size: int, cells: Single, lane: int
 ) -> None:
     """Fill one lane of the (size, size + 1) system; rows past `count` solve to zero."""
-    real, imaginary = np.uint64(lane), np.uint64(lane + LANES)
+    real, imaginary = unsigned(lane), unsigned(lane + LANES)
     for i in range(size):
-        row, source = np.uint64(i * (size + 1)), impedance[ports[i]]
+        row, source = unsigned(i * (size + 1)), impedance[ports[i]]
         if i < count:
-            for j in range(np.uint64(size + 1)):
-                cells[row + j, real] = source[np.uint64(2 * ports[j])]
-                cells[row + j, imaginary] = source[np.uint64(2 * ports[j] + 1)]
+            for j in range(unsigned(size + 1)):
+                cells[row + j, real] = source[unsigned(2 * ports[j])]
+                cells[row + j, imaginary] = source[unsigned(2 * ports[j] + 1)]
         else:
-            for j in range(np.uint64(size + 1)):
-                cells[row + j, real], cells[row + j, imaginary] = np.int64(j) == i, 0
+            for j in range(unsigned(size + 1)):
+                cells[row + j, real], cells[row + j, imaginary] = signed(j) == i, 0
 
 
 @tight_kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pino_core.arrays import Bits, Complex, Real
-from pino_core.jit import inline, kernel, tight_kernel
+from pino_core.jit import inline, kernel, signed, tight_kernel, unsigned
 from pino_core.simd import LANES, load, store
 
 NORMALIZED, REALIZED, RETURN_LOSS_DB = 0, 1, 2
@@ -37,12 +37,12 @@ def _eliminate(system: Real) -> bool:
     size, stride = system.shape
     width = stride // 2
     for k in range(size):
-        real, imaginary = np.uint64(k), np.uint64(width + k)
+        real, imaginary = unsigned(k), unsigned(width + k)
         largest, norm = k, 0.0
-        for i in range(np.uint64(k), np.uint64(size)):
+        for i in range(unsigned(k), unsigned(size)):
             candidate = system[i, real] ** 2 + system[i, imaginary] ** 2
             if candidate > norm:
-                largest, norm = np.int64(i), candidate
+                largest, norm = signed(i), candidate
         if norm == 0:
             return False
         scale_re, scale_im = system[largest, real] / norm, -system[largest, imaginary] / norm
@@ -57,7 +57,7 @@ def _eliminate(system: Real) -> bool:
         for column in range(width - LANES, k - LANES, -LANES):
             at = k * stride + column
             row_re, row_im = load(system, at), load(system, at + width)
-            for i in range(np.uint64(k + 1), np.uint64(size)):
+            for i in range(unsigned(k + 1), unsigned(size)):
                 at += stride
                 re, im = system[i, real], system[i, imaginary]
                 store(system, at, load(system, at) - re * row_re + im * row_im)
@@ -79,9 +79,9 @@ def solve_currents(impedance: Complex, coder: Bits, currents: Complex) -> bool:
             size += 1
     width = (size + LANES) // LANES * LANES
     system = np.zeros((size, 2 * width))  # each row's real parts, then its imaginary parts
-    count, imaginary = np.uint64(size), np.uint64(width)
+    count, imaginary = unsigned(size), unsigned(width)
     for i in range(count):
-        for j in range(np.uint64(size + 1)):
+        for j in range(unsigned(size + 1)):
             entry = impedance[ports[i], ports[j]]
             system[i, j], system[i, imaginary + j] = entry.real, entry.imag
     currents[:] = 0
@@ -89,7 +89,7 @@ def solve_currents(impedance: Complex, coder: Bits, currents: Complex) -> bool:
         return False
     for k in range(size - 1, -1, -1):
         total = -complex(system[k, size], system[k, width + size])
-        for j in range(np.uint64(k + 1), count):
+        for j in range(unsigned(k + 1), count):
             total -= complex(system[k, j], system[k, imaginary + j]) * currents[ports[j]]
         currents[ports[k]] = total
     currents[0] = 1

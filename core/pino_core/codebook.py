@@ -140,7 +140,8 @@ def load_entries(model: Model) -> Entries | None:
         arrays.get(name, nothing) for name in ("coder_bytes", "cluster_sizes", "orders")
     )
     is_sound = (
-        (columns.dtype, sizes.dtype, orders.dtype) == (np.uint8, np.int64, np.int64)
+        columns.dtype == np.uint8
+        and sizes.dtype == orders.dtype == np.int64
         and (columns.ndim, sizes.ndim, orders.ndim) == (2, 1, 2)
         and (len(columns), orders.shape[1]) == ((size + 7) // 8, size)
         and ((sizes > 0) & (sizes <= columns.shape[1])).all()

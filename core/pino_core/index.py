@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pino_core.arrays import Bits, Complex, Integers, Single
 from pino_core.clock import read_clock
 from pino_core.coder import FREE, PinArray
-from pino_core.jit import inline, kernel, tight_kernel
+from pino_core.jit import inline, kernel, signed, tight_kernel
 from pino_core.simd import LANES, Vector, aligned_zeros, any_lane, load, num_blocks, splat, store
 
 Blocks = NDArray[np.int8]
@@ -41,7 +41,8 @@ class Index(NamedTuple):
 def quantise(responses: Complex, scale: float) -> NDArray[np.int8]:
     """(N, dimensions, 2) the parts of `responses`, with ±`scale` as ±127."""
     parts = np.stack([responses.real, responses.imag], axis=-1) * (127 / scale)
-    return np.rint(parts.clip(-127, 127)).astype(np.int8)
+    rounded: NDArray[np.int8] = np.rint(parts.clip(-127, 127)).astype(np.int8)
+    return rounded
 
 
 def to_blocks(rows: NDArray[np.int8]) -> Blocks:
@@ -153,7 +154,7 @@ def look_up(
                 total += index.images[symmetry, dimension, mode] * modes[mode]
             queries[symmetry, dimension, 0] = total.real / largest_mode
             queries[symmetry, dimension, 1] = total.imag / largest_mode
-        span = (np.int64(0), len(index.centres))
+        span = (signed(0), len(index.centres))
         _scan(index, index.centres, span, symmetry, queries[symmetry], pins[:0], clusters)
 
     num_pinned = 0

@@ -4,12 +4,18 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, but NaN and Inf keep their meaning: a singular state of the
 # network is told by them. Test with `x < np.inf`: reordering can fold `np.isfinite(x)` to True.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+# In a kernel, an unsigned index is spared the test for a negative one. Mixing the two kinds in
+# arithmetic gives a float, so cast back first.
+unsigned = cast(Callable[[int], int], np.uint64)
+signed = cast(Callable[[int], int], np.int64)
 
 
 def kernel(function: Function) -> Function:

@@ -38,5 +38,5 @@ def fit_image(network: Network, order: Integers) -> tuple[Complex, float]:
     before, after = (
         network.responses(sample)[:, : network.num_modes] for sample in (coders, coders[:, order])
     )
-    image = np.linalg.lstsq(before, after, rcond=None)[0]
+    image = np.linalg.lstsq(before, after, rcond=None)[0].astype(np.complex128)
     return image, float(np.linalg.norm(before @ image - after) / (np.linalg.norm(after) or 1.0))

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from pino_core.arrays import Bits, Complex
-from pino_core.jit import tight_kernel
+from pino_core.jit import signed, tight_kernel, unsigned
 from pino_core.network import Network
 from pino_core.simd import (
     LANES,
@@ -119,11 +119,11 @@ def flip(tableau: Tableau, switch: int) -> None:
     """Change the state of `switch`, numbered from 0."""
     cells, sides = tableau.cells, tableau.sides
     blocks, rows, width = cells.shape[0], cells.shape[1], sides.shape[1]
-    pivot, own_block = np.uint64(switch), np.uint64(switch // LANES)
-    lane, imaginary_lane = np.uint64(switch % LANES), np.uint64(switch % LANES + LANES)
+    pivot, own_block = unsigned(switch), unsigned(switch // LANES)
+    lane, imaginary_lane = unsigned(switch % LANES), unsigned(switch % LANES + LANES)
     tableau.coder[pivot] ^= 1
 
-    for i in range(np.uint64(rows)):
+    for i in range(unsigned(rows)):
         sides[_COLUMN, i] = cells[own_block, i, lane]
         sides[_COLUMN + 1, i] = cells[own_block, i, imaginary_lane]
     pivot_re, pivot_im = sides[_DIAGONAL, pivot], sides[_DIAGONAL + 1, pivot]
@@ -139,8 +139,8 @@ def flip(tableau: Tableau, switch: int) -> None:
         old_im = where(is_pivot, 0, load(cells, start + switch * CELL + LANES))
         row_re = old_re * scale_re - old_im * scale_im
         row_im = old_re * scale_im + old_im * scale_re
-        for i in range(np.uint64(rows)):
-            at = start + np.int64(i) * CELL
+        for i in range(unsigned(rows)):
+            at = start + signed(i) * CELL
             re, im = splat(sides[_COLUMN, i]), splat(sides[_COLUMN + 1, i])
             cell_re, cell_im = load(cells, at), load(cells, at + LANES)
             if block == switch // LANES:
@@ -202,12 +202,12 @@ def score_neighbours(tableau: Tableau) -> None:
         step_re = (out_re * own_re + out_im * own_im) * inverse  # −f[q] / A[q, q]
         step_im = (out_im * own_re - out_re * own_im) * inverse
         received = total_re = total_im = fill(cells, 0)
-        for i in range(np.uint64(size), np.uint64(rows)):
-            at = (block * rows + np.int64(i)) * CELL
+        for i in range(unsigned(size), unsigned(rows)):
+            at = (block * rows + signed(i)) * CELL
             cell_re, cell_im = load(cells, at), load(cells, at + LANES)
             re = sides[_FEED, i] + cell_re * step_re - cell_im * step_im
             im = sides[_FEED + 1, i] + cell_re * step_im + cell_im * step_re
-            if np.int64(i) == size:
+            if signed(i) == size:
                 received = re * re + im * im
             else:
                 total_re += re * re

@@ -9,7 +9,7 @@ from pino_core.arrays import Bits, Complex, Integers, Real
 from pino_core.circuit import measure_coder
 from pino_core.clock import read_clock
 from pino_core.coder import FREE, PinArray
-from pino_core.jit import inline, kernel, tight_kernel
+from pino_core.jit import inline, kernel, signed, tight_kernel, unsigned
 from pino_core.network import Network
 from pino_core.simd import LANES, aligned_zeros, fill, lane_numbers, largest, load, where
 from pino_core.tableau import (
@@ -80,9 +80,9 @@ def new_walker(network: Network, dtype: DTypeLike) -> Walker:
 @inline
 def _draw(counters: Integers, limit: int) -> int:
     """A random number below `limit`, from the high bits of Knuth's 64-bit congruence."""
-    state = np.uint64(counters[_RANDOM]) * np.uint64(6364136223846793005) + np.uint64(1)
-    counters[_RANDOM] = np.int64(state)
-    return int(np.int64((state >> np.uint64(32)) * np.uint64(limit) >> np.uint64(32)))
+    state = unsigned(counters[_RANDOM]) * unsigned(6364136223846793005) + unsigned(1)
+    counters[_RANDOM] = signed(state)
+    return signed((state >> unsigned(32)) * unsigned(limit) >> unsigned(32))
 
 
 @inline
