@@ -18,7 +18,6 @@ from pino_core.problem import DEFAULT_BUDGET_MS, Problem, check_budget
 from pino_core.result import Result
 from pino_core.tableau import flip, gain, new_tableau, reset, set_numerator
 
-# Tuned on random channels for antennas of 23 to 83 switches.
 _LOOK_UP_SHARE = 0.05  # of the work allowed
 _MOVES_A_START = 1.0  # for each switch
 _MAX_STARTS = 1024
@@ -49,9 +48,7 @@ class Search:
     ) -> None:
         self.network, self.codebook, self.clock = network, codebook, clock
         self.max_moves, self.threads = max_moves, threads
-        size = network.num_switches
-        tenure = max(1, min(size // 4, round(0.45 * size**0.5)))
-        self.schedule = tabu.Schedule(tenure, 8 * tenure, 2 * tenure, 30, max(1000, 8 * size))
+        self.schedule = tabu.schedule_for(network.num_switches)
         self.idle_walkers: deque[tabu.Walker] = deque()
         self.helpers = futures.ThreadPoolExecutor(threads - 1, "search") if threads > 1 else None
         self.move_ns, self.reserve_ns = 1.0, 0

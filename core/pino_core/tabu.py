@@ -32,19 +32,28 @@ _ROUNDING = 1e-4  # gains from the tableau that are closer than this, relatively
 class Schedule(NamedTuple):
     """How walks go.
 
+    A walk's pace is its tenure and its patience: a flipped switch stays as it is for the tenure,
+    up to twice as many moves, and the walk ends after its patience in moves with no new peak.
+
     Attributes:
-        tenure: a flipped switch stays as it is for this many moves, up to twice as many.
-        patience: a walk ends after this many moves with no new best of its own.
-        kick: the random flips between one walk's best and the next walk's start.
+        near: the pace from a given start, which is probably close to a good peak.
+        far: the pace from a kick or a random coder.
+        kick: the random flips between one walk's peak and the next walk's start.
         num_kicks: after this many kicks in vain, start again from a random coder.
         refresh: the flips after which the tableau is rebuilt, to shed rounding errors.
     """
 
-    tenure: int
-    patience: int
+    near: tuple[int, int]
+    far: tuple[int, int]
     kick: int
     num_kicks: int
     refresh: int
+
+
+def schedule_for(num_switches: int) -> Schedule:
+    """Tuned on random channels with 39 and 83 switches. The optimum is broad."""
+    near, far = (max(1, min(num_switches // 4, round(k * num_switches**0.5))) for k in (0.45, 0.72))
+    return Schedule((near, 8 * near), (far, 14 * far), near + 2, 50, max(1000, 8 * num_switches))
 
 
 class Walker(NamedTuple):
@@ -122,15 +131,16 @@ def _travel(walker: Walker, refresh: int, clock: Integers) -> bool:
 
 
 @tight_kernel
-def _walk(walker: Walker, schedule: Schedule, pins: PinArray, clock: Integers) -> float:
+def _walk(walker: Walker, pace: tuple[int, int], pins: PinArray, clock: Integers) -> float:
     """Take the best allowed flip, uphill or down, again and again. Return the best gain met."""
     tableau, until = walker.tableau, walker.tabu_until
+    tenure, patience = pace
     for switch in range(len(pins)):
         until[switch] = 0 if pins[switch] == FREE else np.inf
     peak = gain(tableau)
     _copy(tableau.coder, walker.coders[_PEAK])
     step = last_rise = 0
-    while step - last_rise < schedule.patience and _spend(walker.counters, clock):
+    while step - last_rise < patience and _spend(walker.counters, clock):
         step += 1
         score_neighbours(tableau)
         bar = peak * (1 + _ROUNDING)
@@ -146,7 +156,7 @@ def _walk(walker: Walker, schedule: Schedule, pins: PinArray, clock: Integers) -
         if switch < 0:
             break
         flip(tableau, switch)
-        until[switch] = step + schedule.tenure + _draw(walker.counters, schedule.tenure + 1)
+        until[switch] = step + tenure + _draw(walker.counters, tenure + 1)
         if score > peak:
             last_rise = step if score > bar else last_rise
             peak = score
@@ -234,7 +244,8 @@ def search(
                 start[switch] = pins[switch]
         if not _travel(walker, schedule.refresh, clock):
             break
-        peak = _walk(walker, schedule, pins, clock)
+        pace = schedule.near if num_walks < len(starts) else schedule.far
+        peak = _walk(walker, pace, pins, clock)
         if num_walks >= len(starts):
             failures = 0 if peak > base_gain * (1 + _ROUNDING) else failures + 1
             if peak > base_gain:
