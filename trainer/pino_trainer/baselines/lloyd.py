@@ -27,15 +27,15 @@ from pino_core.network import Network
 from pino_core.problem import Problem, check_budget
 from pino_core.result import Result
 from pino_core.workers import LocalWorkers, Workers
-from pino_trainer.baselines.sebo import Sebo, SeboSettings
+from pino_trainer.baselines.sebo import Sebo
 
 DEFAULT_SIZE = 1024
 MAX_SIZE = 16_384
-NUM_ROUNDS = 8
+NUM_ROUNDS = 4
 
 _RECIPE = 1  # raise it when training changes, so that cached codebooks are left behind
-_CHANNELS_AN_ENTRY = 64
-_CHANNEL_RANGE = (4096, 2**18)
+_CHANNELS_AN_ENTRY = 256
+_CHANNEL_RANGE = (4096, 2**19)
 _ENTRIES_A_TASK = 32
 _GAINS_A_BATCH = 2**18
 _STREAM = 0x11_07D  # keeps these channels apart from others drawn from the same seed
@@ -108,7 +108,7 @@ def train_lloyd(
     rng = np.random.default_rng([seed, _STREAM])
     count = int(np.clip(_CHANNELS_AN_ENTRY * size, *_CHANNEL_RANGE))
     channels = complex_normal(rng, count, network.num_modes)
-    sebo = Sebo(network, SeboSettings(num_escapes=1))
+    sebo = Sebo(network)
     coders = rng.integers(0, 2, (size, network.num_switches), np.uint8)
     cells = np.split(channels[:size], size)
     for turn in range(num_rounds + 1):

@@ -1,0 +1,95 @@
+"""`pino evaluate`: compare the methods on an antenna, and draw the paper's figures."""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pino_cli import options
+from pino_trainer.evaluation.settings import FIGURES, METHODS, PRESETS
+
+_SIZES = {
+    "--channels": ("num_channels", "Rayleigh channels"),
+    "--slow-channels": ("num_slow_channels", "how many of them pino-full and SEBO with J = 20 get"),
+    "--sweep-channels": ("num_sweep_channels", "how many of them each M of the probes figure gets"),
+    "--tracks": ("num_tracks", "moving channels at each Doppler frequency"),
+    "--max-epochs": ("max_epochs", "the most epochs of pino-full"),
+    "--codebook-size": ("codebook_size", "entries of the Lloyd codebook"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="a new folder, or one to resume"
+    )
+    options.add_model_arguments(parser)
+    options.add_pin_arguments(parser)
+    for flag, names in (("--figures", FIGURES), ("--methods", METHODS)):
+        parser.add_argument(
+            flag,
+            type=lambda text: [name.strip() for name in text.split(",")],
+            action="extend",
+            default=[],
+            metavar="A,B",
+            help=f"any of {', '.join(names)} (default: all that can run)",
+        )
+    parser.add_argument(
+        "--preset", choices=PRESETS, default="quick", help="sets the sizes below (default: quick)"
+    )
+    for flag, (name, meaning) in _SIZES.items():
+        sizes = ", ".join(f"{key}: {getattr(preset, name)}" for key, preset in PRESETS.items())
+        parser.add_argument(
+            flag, dest=name, type=options.positive_int, metavar="N", help=f"{meaning} ({sizes})"
+        )
+    parser.add_argument(
+        "--budget-ms",
+        type=float,
+        default=PRESETS["quick"].budget_ms,
+        metavar="B",
+        help="of auto, pino and search where the budget is not swept (default: %(default)g)",
+    )
+    parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="(default: 0)")
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="a trusted Dask scheduler for the untimed trials (default: this machine's cores)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from pino_cli.evaluation_engine import EvaluationEngine
+    from pino_trainer.cluster import open_workers
+    from pino_trainer.evaluation.run import evaluate
+
+    sizes = {name: getattr(args, name) for name, _ in _SIZES.values() if getattr(args, name)}
+    settings = replace(
+        PRESETS[args.preset],
+        figures=tuple(args.figures),
+        methods=tuple(args.methods),
+        budget_ms=args.budget_ms,
+        pins=options.pins_from(args),
+        seed=args.seed,
+        **sizes,
+    )
+    model = options.model_from(args)
+    with open_workers(args.scheduler) as workers:
+        tables = evaluate(model, settings, args.out, workers=workers, open_engine=EvaluationEngine)
+    if rows := tables.get("gain") or tables.get("time"):
+        _print_methods(rows)
+    print(f"wrote results.json, tables and figures to {args.out}", file=sys.stderr)
+    return 0
+
+
+def _print_methods(rows: list[dict[str, Any]]) -> None:
+    def estimate(row: dict[str, Any], name: str, scale: float, digits: int) -> str:
+        value, high = row[name], row[f"{name}_high"]
+        margin = "" if high is None else f" ± {scale * (high - value):.{digits}f}"
+        return "-" if value is None else f"{scale * value:.{digits}f}{margin}"
+
+    line = "{:<20} {:>8} {:>16} {:>18} {:>12}"
+    print(line.format("method", "channels", "mean gain", "% of reference", "ms"))
+    for row in rows:
+        elapsed = "-" if row["elapsed_ms"] is None else f"{row['elapsed_ms']:.3f}"
+        gain, share = estimate(row, "gain", 1, 2), estimate(row, "share", 100, 1)
+        print(line.format(row["series"], row["num_trials"], gain, share, elapsed))

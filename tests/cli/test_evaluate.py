@@ -1,0 +1,79 @@
+import json
+
+import pytest
+
+from pino_cli import methods
+from pino_cli.main import main
+from pino_core.antenna import save_antenna
+from pino_trainer.evaluation import plan, settings, trials
+from tests import oracle
+
+
+@pytest.fixture
+def evaluate(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(trials, "TRACK_REFERENCE_MOVES", 500)
+    save_antenna(oracle.random_antenna(0, 7), tmp_path / "antenna.npz")
+
+    def run(words, out="out"):
+        paths = ["--out", str(tmp_path / out), "--antenna", str(tmp_path / "antenna.npz")]
+        return main(["evaluate", *paths, *words.split()]), *capsys.readouterr()
+
+    return run
+
+
+def test_every_method_can_be_evaluated():
+    assert sorted(settings.METHODS) == sorted(methods.METHODS)
+
+
+def test_the_real_engine_and_baselines_make_their_figures(evaluate, tmp_path):
+    status, out, err = evaluate(
+        "--objective realized --pin-open 2 --channels 2 --tracks 1 --budget-ms 1 "
+        "--codebook-size 4 --methods fixed,codebook,sebo --methods pino,search,auto"
+    )
+    assert status == 0
+    assert "timed, one by one" in err
+    assert [line.split()[0] for line in out.splitlines()[:3]] == ["method", "fixed", "codebook,"]
+    results = json.loads((tmp_path / "out/results.json").read_text())
+    assert results["settings"]["objective"] == "realized"
+    for figure in ("gain", "time", "gain-time", "tracking", "ablation"):
+        assert (tmp_path / f"out/{figure}.png").stat().st_size > 10_000
+        assert len((tmp_path / f"out/{figure}.csv").read_text().splitlines()) == 1 + len(
+            results[figure]
+        )
+    # The reference is exhaustive here, so nothing that keeps the pin can beat it.
+    assert all(0 < row["share"] < 1 + 1e-4 for row in results["gain"] + results["ablation"])
+    assert {row["iterations"] for row in results["ablation"] if row["without"] == "pino"} == {0}
+
+
+def test_pino_full_gives_the_same_epochs_alone_and_beside_others(evaluate, tmp_path, monkeypatch):
+    pytest.importorskip("torch")
+    monkeypatch.setattr(plan, "_PROBES", (8, 64))
+    assert evaluate("--figures convergence,probes --max-epochs 2", "beside")[0] == 0
+    assert evaluate("--figures convergence --max-epochs 2", "alone")[0] == 0
+    beside, alone = (
+        json.loads((tmp_path / name / "results.json").read_text()) for name in ("beside", "alone")
+    )
+    assert [row["epoch"] for row in alone["convergence"]] == [1, 2]
+    assert beside["convergence"] == alone["convergence"]
+    assert [(row["num_probes"], row["iterations"]) for row in beside["probes"]] == [(8, 2), (64, 2)]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--methods sebo,magic", "unknown method 'magic'; choose from fixed, codebook"),
+        ("--methods=", "unknown method ''"),
+        ("--figures 4a", "unknown figure '4a'; choose from convergence"),
+        ("--methods prior", "run `pino train --out DIR`, then give --bundle DIR"),
+        ("--figures tracking --methods sebo", "is not among --methods"),
+        ("--budget-ms nan", "the budget must be from 0.01 to 10000 ms"),
+        ("--channels 100001", "number of channels must be 1 to 100000"),
+        ("--codebook-size 99999", "size must be from 1 to 16384"),
+        ("--pin-short 8", "numbered 1 to 7"),
+    ],
+)
+def test_bad_input_gets_one_message_and_makes_no_folder(evaluate, tmp_path, words, message):
+    status, out, err = evaluate(words)
+    assert (status, out) == (2, "")
+    assert message in err
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,247 @@
+import csv
+import gc
+import json
+import pickle
+import shutil
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pino_core.bundle import CODEBOOK, PRIOR_GRAPH, add_to_bundle, create_bundle
+from pino_core.coder import Pins, apply_pins
+from pino_core.errors import InputError
+from pino_core.model import Model
+from pino_core.network import Network
+from pino_core.objective import OBJECTIVES, Objective
+from pino_core.problem import Problem
+from pino_core.workers import LocalWorkers
+from pino_trainer.evaluation import plan, plots, trials
+from pino_trainer.evaluation.portable import PortableModel
+from pino_trainer.evaluation.run import evaluate
+from pino_trainer.evaluation.settings import EvaluationSettings
+from pino_trainer.evaluation.store import describe, open_store
+from tests import oracle
+
+ANTENNA = oracle.random_antenna(0, 6)
+MODEL = Model(Network(ANTENNA))
+SMALL = EvaluationSettings(
+    figures=("gain",), methods=("fixed", "sebo"), num_channels=10, num_slow_channels=3
+)
+TIMES = ("elapsed_ms", "elapsed_ms_low", "elapsed_ms_high")
+
+
+@pytest.fixture(autouse=True)
+def _short_references(monkeypatch):
+    monkeypatch.setattr(trials, "REFERENCE_MOVES", 3000)
+    monkeypatch.setattr(trials, "TRACK_REFERENCE_MOVES", 500)
+
+
+@pytest.fixture
+def _no_drawing(monkeypatch):
+    monkeypatch.setattr(plots, "draw", lambda *_: None)
+
+
+class Recorder:
+    """Stands in for the engine: an iteration tries the next coder, and the prior is worth 4."""
+
+    def __init__(self):
+        self.calls = []
+
+    def __call__(self, model, pins, without):
+        self.model, self.pins = model, pins
+        return self
+
+    def run(self, system, channel, link_id, rng):
+        self.calls.append((system, channel, link_id, threading.current_thread()))
+        problem = Problem(self.model.network, channel, self.pins)
+        count = (system.max_iterations or 16) * (1 if system.without == "prior" else 4)
+        coders = apply_pins(oracle.all_coders(6)[:count], problem.pins)
+        best = coders[problem.gains(coders).argmax()]
+        return problem.result(best, stage="", stopped_by="", elapsed_ms=0, pino_iterations=count)
+
+    def close(self):
+        pass
+
+
+def run(folder, settings=SMALL, model=MODEL, workers=None, engine=None):
+    workers, engine = workers or LocalWorkers(2), engine or Recorder()
+    return evaluate(model, settings, folder, workers=workers, open_engine=engine)
+
+
+def untimed(rows):
+    return [{name: row[name] for name in row if name not in (*TIMES, "num_timed")} for row in rows]
+
+
+@pytest.mark.usefixtures("_no_drawing")
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_every_method_meets_the_same_channels_and_pins(tmp_path, objective):
+    engine, pins = Recorder(), Pins(open=(2,), short=(5,))
+    settings = replace(SMALL, methods=("sebo", "auto"), pins=pins)
+    tables = run(tmp_path, settings, Model(Network(ANTENNA, Objective(objective))), engine=engine)
+    channels = [channel for _, channel, _, _ in engine.calls[1:]]  # the first is a warm-up
+    best = [oracle.best_gain(ANTENNA, channel, objective, pins) for channel in channels]
+    ten, twenty, _ = tables["gain"]
+    assert (ten["num_trials"], twenty["num_trials"]) == (10, 3)
+    assert ten["gain"] == pytest.approx(np.mean(best)) == ten["reference_gain"]
+    assert twenty["gain"] == pytest.approx(np.mean(best[:3]))
+    assert (twenty["share_low"], twenty["share_high"]) == pytest.approx((1, 1))
+    assert tables["pairs"][0]["num_trials"] == 3
+    assert tables["pairs"][0]["difference"] == pytest.approx(0)
+
+
+@pytest.mark.usefixtures("_no_drawing")
+def test_gains_follow_the_seed_however_the_trials_are_spread(tmp_path):
+    model = Model(Network(oracle.random_antenna(0, 22)))
+    settings = replace(SMALL, num_channels=20, num_slow_channels=1)
+    one = run(tmp_path / "one", settings, model, LocalWorkers(1))["gain"]
+    three = run(tmp_path / "three", settings, model, LocalWorkers(3))["gain"]
+    alone = run(tmp_path / "alone", replace(settings, figures=("time",)), model)["time"]
+    other = run(tmp_path / "other", replace(settings, seed=1), model)["gain"]
+    assert untimed(one) == untimed(three) == untimed(alone) != untimed(other)
+    assert (one[1]["num_timed"], alone[1]["num_timed"]) == (0, 20)
+
+
+@pytest.mark.usefixtures("_no_drawing")
+def test_budgeted_trials_run_in_the_caller_before_anything_is_spread(tmp_path):
+    engine = Recorder()
+
+    class Watching(LocalWorkers):
+        def map(self, function, shared, tasks):
+            self.calls_before = len(engine.calls)
+            assert all(system.budget_ms is None for system, _ in tasks)
+            return super().map(function, shared, tasks)
+
+    workers = Watching()
+    run(tmp_path, replace(SMALL, methods=("sebo", "auto", "search")), MODEL, workers, engine)
+    assert workers.calls_before == len(engine.calls) == 2 * 11
+    assert {thread for *_, thread in engine.calls} == {threading.current_thread()}
+
+
+@pytest.mark.usefixtures("_no_drawing")
+def test_an_interrupted_run_resumes_without_repeating_a_trial(tmp_path):
+    class Counting(LocalWorkers):
+        def __init__(self, limit):
+            super().__init__(1)
+            self.limit, self.done = limit, []
+
+        def map(self, function, shared, tasks):
+            for task in tasks:
+                if len(self.done) == self.limit:
+                    raise KeyboardInterrupt
+                self.done.append(task)
+                yield function(shared, task)
+
+    first, second, third, whole = (Counting(limit) for limit in (3, None, None, None))
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "a", workers=first)
+    resumed = run(tmp_path / "a", workers=second)
+    assert untimed(resumed["gain"]) == untimed(run(tmp_path / "b", workers=whole)["gain"])
+    assert first.done + second.done == whole.done
+    assert run(tmp_path / "a", workers=third) == resumed
+    assert not third.done
+
+
+def test_tracks_keep_one_link_each_and_a_late_coder_loses_at_high_doppler(tmp_path):
+    engine = Recorder()
+    settings = replace(SMALL, figures=("tracking",), methods=("auto",), num_tracks=3)
+    rows = run(tmp_path, settings, engine=engine)["tracking"]
+    assert [row["doppler_hz"] for row in rows[:5]] == [0.3, 1, 3, 10, 30]
+    assert [row["share"] for row in rows] == pytest.approx([1] * 10, abs=0.01)  # both near the best
+    assert rows[0]["late_share"] > 0.99
+    assert rows[4]["late_share"] < 0.7
+    links = [link for system, _, link, _ in engine.calls if link and system.without is None]
+    assert {links.count(link) for link in links} == {trials.TRACK_UPDATES}
+    assert len(set(links)) == 5 * 3
+    assert not any(link for system, _, link, _ in engine.calls if system.without == "link")
+
+
+def test_the_ablation_reports_what_the_prior_saves(tmp_path):
+    create_bundle(tmp_path / "bundle", ANTENNA, Objective())
+    model = Model(MODEL.network, add_to_bundle(tmp_path / "bundle", PRIOR_GRAPH, b"unread"))
+    settings = replace(SMALL, figures=("ablation",), methods=(), num_channels=40)
+    tables = run(tmp_path / "out", settings, model)
+    stages = {row["series"] for row in tables["ablation"] if row["panel"] == "stages"}
+    assert stages == {"every stage", "no prior", "no pino", "no search"}
+    needed = [row["iterations_without_prior"] for row in tables["prior-saving"]]
+    assert needed[:5] == pytest.approx([4, 8, 16, 32, 64])
+
+
+def test_the_files_hold_the_tables(tmp_path):
+    tables = run(tmp_path, replace(SMALL, num_slow_channels=1))
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert results["gain"] == tables["gain"]
+    assert results["settings"]["num_channels"] == 10
+    with (tmp_path / "gain.csv").open() as stream:
+        rows = list(csv.DictReader(stream))
+    assert [float(row["gain"]) for row in rows] == [row["gain"] for row in tables["gain"]]
+    assert rows[2]["gain_low"] == ""  # one channel gives no interval
+    assert (tmp_path / "gain.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.usefixtures("_no_drawing")
+def test_a_folder_of_other_settings_is_refused_untouched(tmp_path):
+    run(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.json")}
+    for settings, model, cause in (
+        (replace(SMALL, seed=1), MODEL, "seed was 0, and is now 1"),
+        (replace(SMALL, pins=Pins(open=(1,))), MODEL, "pins was"),
+        (SMALL, Model(Network(oracle.random_antenna(1, 6))), "another antenna"),
+        (SMALL, Model(Network(ANTENNA, Objective("realized"))), "objective was normalized"),
+    ):
+        with pytest.raises(InputError, match=f"other settings .{cause}"):
+            run(tmp_path, settings, model)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.json")}
+    run(tmp_path, replace(SMALL, methods=("sebo", "fixed")))
+
+
+@pytest.mark.usefixtures("_no_drawing")
+@pytest.mark.parametrize("name", ["settings.json", "trials/fixed.json"])
+@pytest.mark.parametrize("text", ["{", "[1]", '[{"gain": NaN, "iterations": 0}]'])
+def test_a_damaged_file_is_named(tmp_path, name, text):
+    run(tmp_path)
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=f"{name} is damaged"):
+        run(tmp_path)
+
+
+def test_a_folder_in_use_or_of_other_files_is_refused(tmp_path):
+    with (
+        open_store(tmp_path / "busy", describe(MODEL, SMALL)),
+        pytest.raises(InputError, match="another evaluation is running"),
+    ):
+        run(tmp_path / "busy")
+    with pytest.raises(InputError, match="is not empty"):
+        run(tmp_path)
+    with pytest.raises(InputError, match=r"cannot use .* as a folder"):
+        run(tmp_path / "busy" / "settings.json")
+
+
+def test_methods_that_cannot_run_are_skipped_unless_named(caplog, monkeypatch):
+    monkeypatch.setattr(plan.importlib.util, "find_spec", lambda _: None)
+    figures = plan.make_plan(MODEL, EvaluationSettings())
+    assert not {"convergence", "probes"} & figures.keys()
+    methods = {point.system.method for point in figures["gain"]}
+    assert methods == {"fixed", "codebook", "sebo", "pino", "search", "auto"}
+    for words in ("skipping method hmsm", "pino train --out DIR", "pip install '.[train]'"):
+        assert words in caplog.text
+    with pytest.raises(InputError, match=r"method hmsm needs trained weights.*pino train"):
+        plan.make_plan(MODEL, EvaluationSettings(methods=("sebo", "hmsm")))
+    with pytest.raises(InputError, match=r"figure probes shows pino-full.*needs PyTorch"):
+        plan.make_plan(MODEL, EvaluationSettings(figures=("probes",)))
+
+
+def test_a_portable_model_outlives_its_folder_and_tidies_up(tmp_path):
+    create_bundle(tmp_path / "bundle", ANTENNA, Objective())
+    add_to_bundle(tmp_path / "bundle", PRIOR_GRAPH, b"left behind")
+    bundle = add_to_bundle(tmp_path / "bundle", CODEBOOK, b"taken along")
+    message = pickle.dumps(PortableModel(Model(MODEL.network, bundle), [CODEBOOK]))
+    shutil.rmtree(bundle.path)
+    arrived = pickle.loads(message).model.bundle
+    assert arrived.read(CODEBOOK) == b"taken along"
+    assert not arrived.has(PRIOR_GRAPH)
+    folder = arrived.path
+    del arrived
+    gc.collect()
+    assert not folder.exists()

@@ -1,0 +1,194 @@
+"""Which systems each figure shows."""
+
+import importlib.util
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+from pino_core.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS
+from pino_core.errors import InputError
+from pino_core.model import Model
+from pino_trainer.evaluation.settings import FIGURES, METHODS, EvaluationSettings
+
+ENGINE_METHODS = ("pino", "search", "auto")
+TORCH_METHODS = ("hmsm", "prior", "pino-full")
+
+_WEIGHTS = {"prior": PRIOR_WEIGHTS, "hmsm": HMSM_WEIGHTS}
+_PROBES = (8, 16, 32, 64, 128, 256)
+_BUDGETS_MS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+_ABLATION_BUDGETS_MS = (0.1, 1.0, 10.0, 100.0)
+_ITERATIONS = (1, 2, 4, 8, 16, 32, 64)
+_CYCLES_AN_UPDATE = (0.003, 0.01, 0.03, 0.1, 0.3)  # f_D·T: correlations from 0.9999 to 0.29
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class System:
+    """A method with its settings: what is run on each channel.
+
+    Attributes:
+        method: one of `METHODS`, or `reference` for the long search that shares are taken of.
+        budget_ms: makes the system time-limited. SEBO then restarts until the budget ends.
+        max_iterations: limits `pino` by work.
+        without: the stage of the engine that is off, or `link` to keep no state between updates.
+        doppler_hz: if set, a trial is a moving channel's whole track.
+    """
+
+    method: str
+    block_size: int | None = None
+    num_probes: int | None = None
+    budget_ms: float | None = None
+    max_iterations: int | None = None
+    without: str | None = None
+    doppler_hz: float | None = None
+
+    @property
+    def key(self) -> str:
+        """A unique name, fit for a file."""
+        values = ((field.name, getattr(self, field.name)) for field in fields(self)[1:])
+        return "+".join([self.method, *(f"{k}={v}" for k, v in values if v is not None)])
+
+    @property
+    def reference(self) -> "System":
+        """The reference search on the same channels."""
+        return System("reference", doppler_hz=self.doppler_hz)
+
+    @property
+    def is_slow(self) -> bool:
+        return self.method == "pino-full" or self.block_size == 20
+
+
+@dataclass(frozen=True)
+class Point:
+    """A system's place in a figure, on the first `count` channels or tracks."""
+
+    series: str
+    system: System
+    count: int
+    panel: str = ""
+
+
+Plan = dict[str, list[Point]]
+
+
+def make_plan(model: Model, settings: EvaluationSettings) -> Plan:
+    """Each figure's points. What cannot run is refused if it was named, and else left out."""
+    obstacles = {
+        name: why for name in settings.methods or METHODS if (why := _obstacle(name, model))
+    }
+    if obstacles and settings.methods:
+        name, why = next(iter(obstacles.items()))
+        raise InputError(f"method {name} {why}")
+    methods = set(settings.methods or METHODS) - obstacles.keys()
+    plan, skipped = {}, set()
+    for figure in (name for name in FIGURES if name in (settings.figures or FIGURES)):
+        points = list(_points(figure, model, settings))
+        needed = dict.fromkeys(point.system.method for point in points)
+        skipped |= needed.keys() & obstacles.keys()
+        if methods & needed.keys():
+            plan[figure] = [point for point in points if point.system.method in methods]
+        elif settings.figures:
+            first = next(iter(needed))
+            why = obstacles.get(first, "is not among --methods")
+            raise InputError(
+                f"figure {figure} shows {' or '.join(needed)}, but method {first} {why}"
+            )
+    for name in sorted(skipped):
+        _log.warning("skipping method %s, which %s", name, obstacles[name])
+    if "ablation" in plan and not _has(model, PRIOR_GRAPH):
+        _log.warning(
+            "the ablation leaves out the prior, as there is no %s; to include it, "
+            "run `%s`, then give --bundle DIR",
+            PRIOR_GRAPH,
+            "pino export DIR" if _has(model, PRIOR_WEIGHTS) else "pino train --out DIR",
+        )
+    return plan
+
+
+def _has(model: Model, name: str) -> bool:
+    return model.bundle is not None and model.bundle.has(name)
+
+
+def _obstacle(method: str, model: Model) -> str | None:
+    if method in _WEIGHTS and not _has(model, _WEIGHTS[method]):
+        lacking = "an antenna file" if model.bundle is None else f"the bundle {model.bundle.path}"
+        return (
+            f"needs trained weights ({_WEIGHTS[method]}) that {lacking} lacks; "
+            "run `pino train --out DIR`, then give --bundle DIR"
+        )
+    if method in TORCH_METHODS and importlib.util.find_spec("torch") is None:
+        return "needs PyTorch; in the checkout, pip install '.[train]'"
+    return None
+
+
+def _points(figure: str, model: Model, settings: EvaluationSettings) -> Iterator[Point]:
+    count = settings.num_channels
+    match figure:
+        case "convergence":
+            yield Point("pino-full, M = 64", System("pino-full", num_probes=64), 1)
+        case "probes":
+            for num_probes in _PROBES:
+                system = System("pino-full", num_probes=num_probes)
+                yield Point("pino-full", system, min(settings.num_sweep_channels, count))
+        case "gain" | "time":
+            yield from _unbudgeted(settings)
+            for method in ENGINE_METHODS:
+                system = System(method, budget_ms=settings.budget_ms)
+                yield Point(f"{method}, {settings.budget_ms:g} ms", system, count)
+        case "gain-time":
+            for method in reversed(ENGINE_METHODS):
+                for budget_ms in _BUDGETS_MS:
+                    yield Point(method, System(method, budget_ms=budget_ms), count)
+            for budget_ms in _BUDGETS_MS:
+                system = System("sebo", block_size=10, budget_ms=budget_ms)
+                yield Point("sebo, J = 10, restarted", system, count)
+            yield from _unbudgeted(settings)
+        case "tracking":
+            yield from _tracking(settings)
+        case "ablation":
+            yield from _ablation(model, count)
+
+
+def _unbudgeted(settings: EvaluationSettings) -> Iterator[Point]:
+    count = settings.num_channels
+    slow = min(settings.num_slow_channels, count)
+    yield Point("fixed", System("fixed"), count)
+    yield Point(f"codebook, {settings.codebook_size:,}", System("codebook"), count)
+    yield Point("hmsm", System("hmsm"), count)
+    yield Point("prior", System("prior"), count)
+    yield Point("sebo, J = 10", System("sebo", block_size=10), count)
+    yield Point("sebo, J = 20", System("sebo", block_size=20), slow)
+    for num_probes in (64, 256):
+        yield Point(
+            f"pino-full, M = {num_probes}", System("pino-full", num_probes=num_probes), slow
+        )
+
+
+def _tracking(settings: EvaluationSettings) -> Iterator[Point]:
+    """Updates come one budget apart."""
+    for method in ("auto", "pino", "search"):
+        for without, series in ((None, method), ("link", f"{method}, no link")):
+            for cycles in _CYCLES_AN_UPDATE:
+                doppler_hz = float(f"{cycles * 1e3 / settings.budget_ms:.3g}")
+                system = System(
+                    method, budget_ms=settings.budget_ms, without=without, doppler_hz=doppler_hz
+                )
+                yield Point(series, system, settings.num_tracks)
+
+
+def _ablation(model: Model, count: int) -> Iterator[Point]:
+    has_prior = _has(model, PRIOR_GRAPH)  # the form in which the engine runs it
+    stages = {"codebook": _has(model, CODEBOOK), "prior": has_prior, "pino": True, "search": True}
+    for budget_ms in _ABLATION_BUDGETS_MS:
+        whole = System("auto", budget_ms=budget_ms)
+        yield Point("every stage", whole, count, "stages")
+        for stage in (name for name, is_present in stages.items() if is_present):
+            yield Point(f"no {stage}", replace(whole, without=stage), count, "stages")
+    if has_prior:
+        for without, series in ((None, "from the prior"), ("prior", "no prior")):
+            for iterations in _ITERATIONS:
+                system = System("pino", max_iterations=iterations, without=without)
+                yield Point(series, system, count, "prior-iterations")
+            for budget_ms in _BUDGETS_MS[3:]:
+                system = System("pino", budget_ms=budget_ms, without=without)
+                yield Point(series, system, count, "prior-budget")

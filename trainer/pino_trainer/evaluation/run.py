@@ -1,0 +1,144 @@
+"""Run an evaluation's trials, and write its tables and figures.
+
+Trials whose time matters run first, one by one in this process, with nothing beside them. The rest
+are limited by work, so they are spread over the workers and their times are not kept.
+"""
+
+import platform
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from pino_core.bundle import CODEBOOK
+from pino_core.files import StrPath
+from pino_core.model import Model
+from pino_core.workers import Workers, num_cores
+from pino_trainer.baselines.lloyd import check_size
+from pino_trainer.evaluation import plots
+from pino_trainer.evaluation.plan import Plan, System, make_plan
+from pino_trainer.evaluation.portable import PortableModel
+from pino_trainer.evaluation.settings import EvaluationSettings
+from pino_trainer.evaluation.store import Store, describe, open_store, write_json
+from pino_trainer.evaluation.tables import Tables, make_tables, write_csv
+from pino_trainer.evaluation.trials import Bench, EngineFactory
+
+_MAX_TIMED = 100  # channels that are enough to time a method that ends by itself
+_CHANNELS_A_TASK = 8
+
+
+def evaluate(
+    model: Model,
+    settings: EvaluationSettings,
+    folder: StrPath,
+    *,
+    workers: Workers,
+    open_engine: EngineFactory,
+) -> Tables:
+    """Write `results.json` and each figure's CSV and PNG, going on from what `folder` holds.
+
+    Progress goes to stderr. If a method uses PyTorch, that is left set to one thread.
+    """
+    folder = Path(folder)
+    settings.pins.to_array(model.network.num_switches)
+    check_size(settings.codebook_size)
+    plan = make_plan(model, settings)
+    counts, timed_counts = _count_trials(plan)
+    description = describe(model, settings)
+    with open_store(folder, description) as store:
+        bench = Bench(_portable(model, counts, timed_counts), settings, open_engine)
+        try:
+            _run_alone(bench, store, timed_counts, workers)
+            _run_spread(bench, store, counts, workers)
+        finally:
+            bench.close()
+        tables = make_tables(plan, store)
+        machine = {"platform": platform.platform(), "num_cores": num_cores()}
+        write_json(folder / "results.json", {"settings": description, "machine": machine, **tables})
+        for name, rows in tables.items():
+            write_csv(folder / f"{name}.csv", rows)
+        for name in plan:
+            plots.draw(name, tables[name], _caption(name, model, settings), folder / f"{name}.png")
+    return tables
+
+
+def _count_trials(plan: Plan) -> tuple[dict[System, int], dict[System, int]]:
+    """Each system's trials, and how many of the first of them must run alone."""
+    counts: dict[System, int] = {}
+    timed_counts: dict[System, int] = {}
+    for figure, points in plan.items():
+        for point in points:
+            system, count = point.system, point.count
+            for needed in (system,) if figure == "convergence" else (system.reference, system):
+                counts[needed] = max(counts.get(needed, 0), count)
+            # A look-up takes less time than sending it anywhere would.
+            if system.budget_ms is not None or system.method in ("fixed", "codebook"):
+                timed_counts[system] = count
+            elif figure in ("time", "gain-time"):
+                timed_counts[system] = min(
+                    count, max(2, count // 4) if system.is_slow else _MAX_TIMED
+                )
+    return counts, timed_counts
+
+
+def _portable(
+    model: Model, counts: dict[System, int], timed_counts: dict[System, int]
+) -> PortableModel:
+    """Weights are large, so they travel only if a worker will use them."""
+    spread = {system.method for system in counts if counts[system] > timed_counts.get(system, 0)}
+    names = set(model.bundle.hashes) if model.bundle else set()
+    return PortableModel(model, names if spread & {"prior", "hmsm", "pino"} else names & {CODEBOOK})
+
+
+def _progress(title: str, store: Store, counts: dict[System, int]) -> "tqdm[Any]":
+    done = sum(min(len(store[system]), count) for system, count in counts.items())
+    total = sum(counts.values())
+    # Trials differ in length a millionfold, so no time left is forecast.
+    layout = "{desc}: {n_fmt}/{total_fmt} trials |{bar:20}| {elapsed}{postfix}"
+    return tqdm(
+        desc=title,
+        total=total,
+        initial=done,
+        mininterval=1,
+        miniters=1,
+        bar_format=layout,
+        disable=done == total,
+    )
+
+
+def _run_alone(bench: Bench, store: Store, counts: dict[System, int], workers: Workers) -> None:
+    with _progress("timed, one by one", store, counts) as bar:
+        for system, count in counts.items():
+            if len(store[system]) < count:
+                bar.set_postfix_str(system.key, refresh=system.is_slow)
+                bench.warm_up(system, workers)
+            for index in range(len(store[system]), count):
+                store.extend(system, bench.run((system, range(index, index + 1))))
+                bar.update()
+
+
+def _run_spread(bench: Bench, store: Store, counts: dict[System, int], workers: Workers) -> None:
+    tasks = []
+    for system in sorted(counts, key=lambda system: system.method != "pino-full"):  # longest first
+        step = 1 if system.is_slow or system.doppler_hz is not None else _CHANNELS_A_TASK
+        left = range(len(store[system]), counts[system])
+        tasks += [(system, left[at : at + step]) for at in range(0, len(left), step)]
+    with _progress("all", store, counts) as bar:
+        for (system, _), trials in zip(tasks, workers.map(Bench.run, bench, tasks), strict=True):
+            for trial in trials:
+                del trial["elapsed_ms"]
+            store.extend(system, trials)
+            bar.set_postfix_str(system.key, refresh=False)
+            bar.update(len(trials))
+
+
+def _caption(figure: str, model: Model, settings: EvaluationSettings) -> str:
+    network = model.network
+    parts = [f"{network.num_switches} switches", f"{network.objective.name} gain"]
+    if num_pinned := len({*settings.pins.open, *settings.pins.short}):
+        parts.append(f"{num_pinned} pinned")
+    if figure in ("gain", "gain-time", "ablation"):
+        parts.append(f"{settings.num_channels} Rayleigh channels")
+    if figure != "convergence":
+        parts.append("95% intervals" if figure == "time" else "paired 95% intervals")
+    return " · ".join(parts)

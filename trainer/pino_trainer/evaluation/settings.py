@@ -1,0 +1,66 @@
+"""What an evaluation measures, and on how many channels."""
+
+from dataclasses import dataclass, field
+
+from pino_core.coder import Pins
+from pino_core.errors import InputError
+
+FIGURES = ("convergence", "probes", "gain", "time", "gain-time", "tracking", "ablation")
+METHODS = ("fixed", "codebook", "hmsm", "prior", "sebo", "pino-full", "pino", "search", "auto")
+
+MAX_CHANNELS = 100_000
+_BUDGET_RANGE_MS = (0.01, 10_000.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluationSettings:
+    """An evaluation. Every count takes the first so many channels of one seeded sequence.
+
+    Attributes:
+        figures, methods: which to include. Empty means all that can run here.
+        num_channels: for all but the slow methods.
+        num_slow_channels: for `pino-full` and SEBO with J = 20; at most `num_channels` are used.
+        num_sweep_channels: for each M of the `probes` figure; likewise.
+        num_tracks: moving channels at each Doppler frequency.
+        budget_ms: of `auto`, `pino` and `search` wherever the budget is not swept.
+        max_epochs: of `pino-full`.
+        codebook_size: of the Lloyd codebook.
+    """
+
+    figures: tuple[str, ...] = ()
+    methods: tuple[str, ...] = ()
+    num_channels: int = 30
+    num_slow_channels: int = 2
+    num_sweep_channels: int = 1
+    num_tracks: int = 4
+    budget_ms: float = 10.0
+    max_epochs: int = 500
+    codebook_size: int = 1024
+    pins: Pins = field(default=Pins())
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for kind, names, known in (
+            ("figure", self.figures, FIGURES),
+            ("method", self.methods, METHODS),
+        ):
+            for name in names:
+                if name not in known:
+                    raise InputError(f"unknown {kind} {name!r}; choose from {', '.join(known)}")
+        for name, count in vars(self).items():
+            if name.startswith("num_") and not 1 <= count <= MAX_CHANNELS:
+                kind = name.removeprefix("num_").replace("_", " ")
+                raise InputError(f"the number of {kind} must be 1 to {MAX_CHANNELS}; got {count}")
+        least, most = _BUDGET_RANGE_MS
+        if not least <= self.budget_ms <= most:
+            raise InputError(
+                f"the budget must be from {least:g} to {most:g} ms; got {self.budget_ms:g} ms"
+            )
+
+
+PRESETS = {
+    "quick": EvaluationSettings(),
+    "full": EvaluationSettings(
+        num_channels=500, num_slow_channels=40, num_sweep_channels=12, num_tracks=40
+    ),
+}

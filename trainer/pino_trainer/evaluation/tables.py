@@ -1,0 +1,113 @@
+"""The numbers behind each figure, as flat rows."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pino_core.files import write_atomically
+from pino_trainer.evaluation.intervals import Estimate, mean, paired_difference, paired_share
+from pino_trainer.evaluation.plan import Plan, Point
+from pino_trainer.evaluation.store import Store
+
+Row = dict[str, Any]
+Tables = dict[str, list[Row]]
+
+
+def make_tables(plan: Plan, store: Store) -> Tables:
+    """A table for each figure, then `pairs` and `prior-saving` where there is anything in them."""
+    tables = {
+        figure: _epochs(points[0], store)
+        if figure == "convergence"
+        else [_summary(point, store) for point in points]
+        for figure, points in plan.items()
+    }
+    tables["pairs"] = list(_pairs(plan, store))
+    tables["prior-saving"] = list(_prior_saving(tables.get("ablation", [])))
+    return {name: rows for name, rows in tables.items() if rows}
+
+
+def write_csv(path: Path, rows: list[Row]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue().encode())
+
+
+def _values(point: Point, store: Store, name: str) -> list[float]:
+    return [trial[name] for trial in store[point.system][: point.count] if name in trial]
+
+
+def _columns(name: str, estimate: Estimate) -> Row:
+    return {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+
+
+def _epochs(point: Point, store: Store) -> list[Row]:
+    epochs = store[point.system][0].get("epochs", [])
+    return [{"epoch": number, **epoch} for number, epoch in enumerate(epochs, 1)]
+
+
+def _summary(point: Point, store: Store) -> Row:
+    gains, times_ms = _values(point, store, "gain"), _values(point, store, "elapsed_ms")
+    reference = [trial["gain"] for trial in store[point.system.reference]]
+    row = {
+        "panel": point.panel,
+        "series": point.series,
+        **asdict(point.system),
+        "num_trials": len(gains),
+        **_columns("gain", mean(gains)),
+        **_columns("share", paired_share(gains, reference)),
+        "reference_gain": mean(reference).value,
+        "num_timed": len(times_ms),
+        **_columns("elapsed_ms", mean(times_ms)),
+        **_columns("iterations", mean(_values(point, store, "iterations"))),
+    }
+    if point.system.doppler_hz is not None:
+        row |= _columns("late_share", paired_share(_values(point, store, "late_gain"), reference))
+    return row
+
+
+def _pairs(plan: Plan, store: Store) -> Iterator[Row]:
+    """Every two methods of `gain`, and every two series at one place of the other comparisons."""
+
+    def place(point: Point) -> Row:
+        names = ("budget_ms", "max_iterations", "doppler_hz")
+        return {"panel": point.panel, **{name: getattr(point.system, name) for name in names}}
+
+    for figure in ("gain", "tracking", "ablation"):
+        for first, second in itertools.combinations(plan.get(figure, []), 2):
+            if figure == "gain" or place(first) == place(second):
+                gains = _values(first, store, "gain"), _values(second, store, "gain")
+                yield {
+                    "figure": figure,
+                    **(dict.fromkeys(place(first)) if figure == "gain" else place(first)),
+                    "first": first.series,
+                    "second": second.series,
+                    "num_trials": min(map(len, gains)),
+                    **_columns("difference", paired_difference(*gains)),
+                }
+
+
+def _prior_saving(ablation: list[Row]) -> Iterator[Row]:
+    """For each count of iterations from the prior, the count that matches it without.
+
+    That is interpolated in the count's logarithm, and None if no count that was run is enough.
+    """
+    rows = [row for row in ablation if row["panel"] == "prior-iterations"]
+    cold = [row for row in rows if row["without"] == "prior"]
+    counts = np.log([row["max_iterations"] for row in cold])
+    gains = np.maximum.accumulate([row["gain"] for row in cold])
+    for row in rows:
+        if row["without"] is None:
+            needed = float(np.exp(np.interp(row["gain"], gains, counts)))
+            yield {
+                "iterations": row["max_iterations"],
+                "gain": row["gain"],
+                "iterations_without_prior": needed if row["gain"] <= gains[-1] else None,
+            }
