@@ -86,7 +86,7 @@ def _draw_sphere(figure: Figure, axes: Any, angles: Angles, radiation: Radiation
         drawn = axes.pcolormesh(phis, thetas, image, **scale)
     else:
         drawn = axes.scatter(angles.phi_deg % 360, angles.theta_deg, c=level, **scale)
-    axes.set(xlabel="φ (degrees)", ylabel="θ (degrees)", ylim=(180, 0), aspect="equal")
+    axes.set(xlabel="φ (degrees)", ylabel="θ (degrees)", ylim=(180, 0))
     axes.set(xticks=range(0, 360, 45), yticks=range(0, 181, 45), title="Realized gain")
     figure.colorbar(drawn, ax=axes, label="dBi", location="bottom")
 
@@ -103,10 +103,11 @@ def _draw_layout(axes: Any, port_ends_m: Real, coder: Bits) -> None:
         axes.add_collection(LineCollection(list(ports), colors=color, lw=width, label=label))
         axes.plot(*ports.mean(axis=1).T, ".", color=color)  # all that shows of an end-on port
     if len(coder) <= _MAX_LABELS:
-        for number, middle in enumerate(ends_mm[1:].mean(axis=1), 1):
-            axes.annotate(number, middle, xytext=(5, 5), textcoords="offset points", fontsize=8)
+        for number, at in enumerate(ends_mm[1:].mean(axis=1), 1):
+            axes.annotate(number, at, xytext=(5, 5), textcoords="offset points", fontsize=8)
     x_name, y_name = (f"{'xyz'[axis]} (mm)" for axis in plane)
     axes.set(title="Switches", xlabel=x_name, ylabel=y_name)
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.08)
+    middle, reach = (ends_mm.min((0, 1)) + ends_mm.max((0, 1))) / 2, 0.58 * np.ptp(ends_mm, (0, 1))
+    low, high = (middle + sign * (reach.max() or 1) for sign in (-1, 1))
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, frameon=False)

@@ -55,7 +55,8 @@ def radiation_resistance(antenna: Antenna) -> Complex:
 
 def waves_per_ampere(z: Complex, references_ohm: Complex) -> Complex:
     """W, such that port currents i come with the incident power waves a = W i."""
-    return (z + np.diag(references_ohm)) / (2 * np.sqrt(references_ohm.real))[:, None]
+    waves: Complex = (z + np.diag(references_ohm)) / (2 * np.sqrt(references_ohm.real))[:, None]
+    return waves
 
 
 def scattering(z: Complex, references_ohm: Complex) -> Complex:

@@ -115,7 +115,7 @@ def simulate(
         admittance[:, port] = currents[1 : 3 * len(ends) : 3]
         if progress:
             progress(1)
-    z = np.linalg.inv(admittance)
+    z: Any = np.linalg.inv(admittance)
     return Antenna(
         (z + z.T) / 2,  # point matching leaves Z a few parts in a thousand from reciprocal
         angles.row_scales * (short_circuit @ z),

@@ -16,14 +16,10 @@ _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"
 def parse_quantity(text: str, unit: str) -> float:
     """The value in `unit` ("Hz", "W", "ohm", "H" or "F") of a number with an optional SI prefix."""
     spelling = "ohms?|Ω" if unit == "ohm" else unit
-    match = re.fullmatch(rf"({_NUMBER})\s*(\w??)(?i:{spelling})?", text.strip())
-    if match:
-        # Nobody means millihertz, so a frequency may have any letter case.
-        prefix = match[2].upper() if unit == "Hz" else match[2]
-        if prefix in _EXPONENTS:
-            value = float(Decimal(match[1]).scaleb(_EXPONENTS[prefix]))
-            if math.isfinite(value):
-                return value
+    word = text.upper() if unit == "Hz" else text  # nobody means millihertz
+    match = re.fullmatch(rf"\s*({_NUMBER})\s*([{''.join(_EXPONENTS)}]?)(?i:{spelling})?\s*", word)
+    if match and math.isfinite(value := float(Decimal(match[1]).scaleb(_EXPONENTS[match[2]]))):
+        return value
     example = {"Hz": "2.4GHz", "W": "10mW", "ohm": "1.5 or 10k", "H": "0.3nH", "F": "50fF"}[unit]
     raise InputError(f"{text!r} is not a value in {unit}, as in {example}")
 

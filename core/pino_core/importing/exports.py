@@ -171,7 +171,7 @@ def _impedance(sweep: Sweep, frequency_hz: float) -> tuple[Complex, Complex]:
 def _wave_phases(references: Complex, definition: str) -> Complex:
     """The phase of the power wave when the solver's own wave is real. 1 for real references."""
     angles = np.angle(references) / 2 if definition == "traveling" else np.zeros(len(references))
-    return np.exp(1j * angles)
+    return np.asarray(np.exp(1j * angles), np.complex128)
 
 
 def _scale(pattern: PortPattern, accepted_share: float, settings: ImportSettings) -> float:

@@ -10,6 +10,7 @@ from pino_core.errors import InputError
 from pino_core.files import StrPath
 from pino_core.importing.imported import Imported, feed_first, reordered
 from pino_core.readers.named_arrays import Arrays, find_name, list_arrays, read_named_arrays
+from pino_core.readers.text import MAX_MAGNITUDE
 from pino_core.units import format_hz
 
 
@@ -37,6 +38,8 @@ def import_matrices(
         raise InputError(f"{path} has no array frequency_hz; give it, as in --frequency 2.4GHz")
     given = {"frequency_hz": frequency_hz, **arrays, "Z": z, "E_oc": e_oc}
     antenna = antenna_from_arrays(given, str(path))
+    if max(abs(antenna.z).max(), abs(antenna.e_oc).max()) > MAX_MAGNITUDE:
+        raise InputError(f"{path} holds values past the limit of {MAX_MAGNITUDE:g}")
     if frequency_hz and not math.isclose(frequency_hz, antenna.frequency_hz, rel_tol=1e-6):
         raise InputError(
             f"{path} is for {format_hz(antenna.frequency_hz)}, not {format_hz(frequency_hz)}"

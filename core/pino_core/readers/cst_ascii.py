@@ -7,7 +7,14 @@ import numpy as np
 
 from pino_core.arrays import Complex, Real
 from pino_core.errors import InputError
-from pino_core.readers.far_field import MAX_DIRECTIONS, FarField, Grid, grid_from_rows
+from pino_core.readers.far_field import (
+    MAX_DIRECTIONS,
+    MAX_STEP_DEG,
+    FarField,
+    Grid,
+    components,
+    grid_from_rows,
+)
 from pino_core.readers.text import Lines
 
 _ADVICE = (
@@ -40,9 +47,7 @@ def parse_cst_ascii(text: str) -> list[FarField]:
     table = lines.table(lines.remaining, lines.count(len(names), 32, "columns"))
     quantity = _QUANTITIES[names[2]]
     first, second = (
-        _amplitude(table[:, at], units[at], quantity != "volts")
-        * np.exp(1j * np.radians(table[:, at + 1]))
-        for at in (3, 5)
+        _phasors(table[:, at], table[:, at + 1], units[at], quantity != "volts") for at in (3, 5)
     )
     if basis == "ludwig 2":
         grid = _from_azimuth_elevation(table[:, 0], table[:, 1], first, second)
@@ -80,30 +85,39 @@ def _check_columns(names: tuple[str, ...], units: tuple[str, ...]) -> str:
     return basis
 
 
-def _amplitude(values: Real, unit: str, is_power: bool) -> Real:
+def _phasors(values: Real, phases_deg: Real, unit: str, is_power: bool) -> Complex:
     is_db = unit.startswith("db")
     if values.max() > _MAX_DB if is_db else values.min() < 0:
         raise InputError(f"its magnitudes cannot be in the header's unit [{unit}]; {_ADVICE}")
-    return 10 ** (values / 20) if is_db else np.sqrt(values) if is_power else values
+    amplitudes = 10 ** (values / 20) if is_db else np.sqrt(values) if is_power else values
+    return np.asarray(amplitudes * np.exp(1j * np.radians(phases_deg)), np.complex128)
 
 
 def _from_azimuth_elevation(
     elevation_deg: Real, azimuth_deg: Real, e_azimuth: Complex, e_elevation: Complex
 ) -> Grid:
     """Resample onto θ and φ. Azimuth and 90° − elevation are φ and θ about the y axis."""
+    from scipy.interpolate import RectBivariateSpline
+
     tilted = grid_from_rows(90 - elevation_deg, azimuth_deg, np.stack([-e_elevation, e_azimuth], 1))
-    steps = int(np.clip(round(180 / (tilted.step_deg or 180)), 6, 180))
-    thetas, phis = np.linspace(0, 180, steps + 1), np.arange(2 * steps) * 180 / steps
-    field = np.empty((len(thetas), len(phis), 2), np.complex128)
-    for ring, theta in zip(field, thetas, strict=True):
-        radial, *wanted = _unit_vectors(np.full(len(phis), theta), phis)
-        x, y, z = radial
-        angles = np.degrees(np.arccos(np.clip(y, -1, 1))), np.degrees(np.arctan2(x, z))
-        given = _unit_vectors(*angles)[1:, [1, 2, 0]]  # their (x, y, z) is our (z, x, y)
-        ring[:] = np.einsum("kg,gck,wck->kw", tilted.sample(*angles), given, wanted)
-    if np.isnan(field).any():
+    turn = tilted.phi_deg
+    widest = max(
+        np.diff(tilted.theta_deg, prepend=0, append=180).max(),
+        np.diff(turn, append=turn[0] + 360).max(),
+    )
+    if np.ptp(tilted.theta_deg) < 180 or widest > min(1.5 * tilted.step_deg, MAX_STEP_DEG):
         raise InputError(f"its azimuths and elevations do not cover the sphere; {_ADVICE}")
-    return Grid(thetas, phis, field)
+    steps = min(round(180 / tilted.step_deg), 360)
+    thetas, phis = np.linspace(0, 180, steps + 1), np.arange(2 * steps) * 180 / steps
+    (x, y, z), *wanted = _unit_vectors(np.repeat(thetas, len(phis)), np.tile(phis, len(thetas)))
+    angles = np.degrees(np.arccos(np.clip(y, -1, 1))), np.degrees(np.arctan2(x, z)) % 360
+    turn = np.concatenate([turn[-4:] - 360, turn, turn[:4] + 360])
+    parts = np.pad(tilted.field, ((0, 0), (4, 4), (0, 0)), "wrap").view(np.float64)
+    splines = (RectBivariateSpline(tilted.theta_deg, turn, parts[..., at]) for at in range(4))
+    values = components(np.column_stack([spline.ev(*angles) for spline in splines]))
+    given = _unit_vectors(*angles)[1:, [1, 2, 0]]  # their (x, y, z) is our (z, x, y)
+    field = np.einsum("kg,gck,wck->kw", values, given, wanted)
+    return Grid(thetas, phis, field.reshape(len(thetas), len(phis), 2))
 
 
 def _unit_vectors(theta_deg: Real, phi_deg: Real) -> Real:

@@ -14,7 +14,7 @@ from pino_core.readers.far_field import (
     components,
     grid_from_rows,
 )
-from pino_core.readers.text import Lines, plain_numbers
+from pino_core.readers.text import MAX_MAGNITUDE, Lines, plain_numbers
 
 _POWERS = ("the radiated power", "the accepted power", "the stimulated power")
 
@@ -44,7 +44,9 @@ def parse_ffs(text: str) -> list[FarField]:
             FarField(
                 grid=grid_from_rows(table[:, 1], table[:, 0], components(table[:, 2:])),
                 frequency_hz=frequency_hz,
-                incident_w=incident_w if incident_w > 0 else None,  # −1 means unknown
+                incident_w=incident_w
+                if incident_w > 1 / MAX_MAGNITUDE
+                else None,  # −1 means unknown
                 accepted_w=accepted_w if accepted_w > 0 else None,
                 frame=frame,
             )

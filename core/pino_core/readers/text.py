@@ -71,7 +71,7 @@ def plain_numbers(line: str, count: int | None = None) -> str:
 
     Commas are decimal if each number has at most one, inside it, and that reading gives `count`.
     """
-    line = line.replace(";", " ")
+    line = line.replace(";", " ").replace(", ", " ")
     if "," not in line:
         return line
     words = line.split()
@@ -152,12 +152,14 @@ class Lines:
                 "should be; export it again"
             )
         rows = self._lines[self._at : self._at + num_rows]
+        if "," in rows[0]:
+            rows = [row.replace(",", ".") for row in rows]
         with contextlib.suppress(ValueError):
             table = np.loadtxt(rows, comments=None, ndmin=2)
             if table.shape == (num_rows, num_columns) and np.abs(table).max() <= MAX_MAGNITUDE:
                 self._at += num_rows
                 return table
-        # Row by row is slower, but reads commas and finds the line at fault.
+        # Row by row is slower, but reads other separators and finds the line at fault.
         table = np.empty((num_rows, num_columns))
         for row in table:
             row[:] = self.numbers(num_columns, f"{num_columns} finite numbers")
