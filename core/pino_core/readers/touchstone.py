@@ -217,8 +217,6 @@ def _keyword_line(text: str, lines: Lines, header: _Header) -> str:
 def _parse(cleaned: list[str], size: int, is_triangular: bool) -> Any:
     from skrf.io.touchstone import Touchstone
 
-    if is_triangular:  # scikit-rf would transpose a two-port before it mirrors the triangle
-        cleaned = [*cleaned, "[two-port data order] 12_21"]
     stream = io.StringIO("\n".join(cleaned) + "\n")
     stream.name = f"cleaned.s{size}p"
     damaged = InputError(
@@ -239,6 +237,8 @@ def _parse(cleaned: list[str], size: int, is_triangular: bool) -> Any:
         or np.shape(parsed.z0) != (count, size)
     ):
         raise damaged
+    if is_triangular and size == 2:  # scikit-rf would mirror the empty triangle of a two-port
+        parsed.s = parsed.s_flat[:, [[0, 1], [1, 2]]]
     return parsed
 
 
