@@ -18,7 +18,7 @@ from pino_core.problem import DEFAULT_BUDGET_MS, Problem, check_budget
 from pino_core.result import Result
 from pino_core.tableau import flip, gain, new_tableau, reset, set_numerator
 
-_LOOK_UP_SHARE = 0.05  # of the work allowed
+_LOOK_UP_SHARE = 0.12  # of the work allowed
 _MOVES_A_START = 1.0  # for each switch
 _MAX_STARTS = 1024
 _MAX_FLOAT32_ERROR = 1e-3

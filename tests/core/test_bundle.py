@@ -52,6 +52,7 @@ def test_an_antenna_file_keeps_everything(tmp_path):
         ({"Z": np.array([{}], object)}, "no numeric array named Z"),
         ({"E_oc": ANTENNA.e_oc.T}, r"shape \(2K, 9\)"),
         ({"E_oc": np.zeros((8, 9))}, "all zero"),
+        ({"E_oc": 1e200 * ANTENNA.e_oc}, "E_oc is outside"),
         ({"frequency_hz": -1}, "frequency_hz"),
         ({"switch_on_ohm": -1}, "not passive"),
         ({"port_ends_m": np.zeros(3)}, "port_ends_m has shape"),
