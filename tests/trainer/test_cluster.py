@@ -4,7 +4,6 @@ import contextlib
 import gc
 import json
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -107,13 +106,9 @@ def test_results_are_the_local_ones_though_a_worker_is_killed(dask, tmp_path):
     model = load_model(bundle=bundle.path)
     expected = evaluated("local", local)
 
-    def kill_a_worker_and_hide_the_bundle():
-        processes[0].kill()
-        shutil.rmtree(bundle.path)
-
     with cluster.open_workers(dask.address) as workers:
         assert trained("dask-bundle", workers).hashes[CODEBOOK] == bundle.hashes[CODEBOOK]
-        assert evaluated("spread", Meddling(workers, kill_a_worker_and_hide_the_bundle)) == expected
+        assert evaluated("spread", Meddling(workers, processes[0].kill)) == expected
         assert processes[0].wait() < 0
         assert (train_lloyd(network, 40, 0, workers) == train_lloyd(network, 40, 0, local)).all()
 

@@ -219,7 +219,7 @@ def _prior(axes: Axes, rows: list[Row]) -> None:
     _log_x(axes, "budget (ms)" if is_timed else "iterations", _column(rows, x))
     axes.set(title=f"pino on a new link, at equal {'time' if is_timed else 'work'}")
     axes.set(ylabel="share (%)", ylim=_share_range(rows))
-    axes.legend()
+    axes.legend(loc="lower right")
 
 
 def _ablation(figure: Figure, rows: list[Row]) -> None:

@@ -16,9 +16,9 @@ from pino_core.model import Model
 from pino_core.workers import Workers, num_cores
 from pino_trainer.baselines.lloyd import check_size
 from pino_trainer.evaluation import plots
-from pino_trainer.evaluation.plan import Plan, System, make_plan
+from pino_trainer.evaluation.plan import Plan, Point, System, make_plan
 from pino_trainer.evaluation.portable import PortableModel
-from pino_trainer.evaluation.settings import EvaluationSettings
+from pino_trainer.evaluation.settings import PAPER_EPOCHS, EvaluationSettings
 from pino_trainer.evaluation.store import Store, describe, open_store, write_json
 from pino_trainer.evaluation.tables import Tables, make_tables, write_csv
 from pino_trainer.evaluation.trials import Bench, EngineFactory
@@ -57,8 +57,9 @@ def evaluate(
         write_json(folder / "results.json", {"settings": description, "machine": machine, **tables})
         for name, rows in tables.items():
             write_csv(folder / f"{name}.csv", rows)
-        for name in plan:
-            plots.draw(name, tables[name], _caption(name, model, settings), folder / f"{name}.png")
+        for name, points in plan.items():
+            caption = _caption(name, points, model, settings)
+            plots.draw(name, tables[name], caption, folder / f"{name}.png")
     return tables
 
 
@@ -132,7 +133,7 @@ def _run_spread(bench: Bench, store: Store, counts: dict[System, int], workers: 
             bar.update(len(trials))
 
 
-def _caption(figure: str, model: Model, settings: EvaluationSettings) -> str:
+def _caption(figure: str, points: list[Point], model: Model, settings: EvaluationSettings) -> str:
     network = model.network
     parts = [f"{network.num_switches} switches", f"{network.objective.name} gain"]
     if num_pinned := len({*settings.pins.open, *settings.pins.short}):
@@ -141,4 +142,6 @@ def _caption(figure: str, model: Model, settings: EvaluationSettings) -> str:
         parts.append(f"{settings.num_channels} Rayleigh channels")
     if figure != "convergence":
         parts.append("95% intervals" if figure == "time" else "paired 95% intervals")
+    if settings.max_epochs != PAPER_EPOCHS and any(p.system.method == "pino-full" for p in points):
+        parts.append(f"pino-full limited to {settings.max_epochs} epochs")
     return " · ".join(parts)

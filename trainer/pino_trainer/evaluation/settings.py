@@ -9,6 +9,7 @@ FIGURES = ("convergence", "probes", "gain", "time", "gain-time", "tracking", "ab
 METHODS = ("fixed", "codebook", "hmsm", "prior", "sebo", "pino-full", "pino", "search", "auto")
 
 MAX_CHANNELS = 100_000
+PAPER_EPOCHS = 500
 _BUDGET_RANGE_MS = (0.01, 10_000.0)
 
 
@@ -34,7 +35,7 @@ class EvaluationSettings:
     num_sweep_channels: int = 1
     num_tracks: int = 4
     budget_ms: float = 10.0
-    max_epochs: int = 500
+    max_epochs: int = PAPER_EPOCHS
     codebook_size: int = 1024
     pins: Pins = field(default=Pins())
     seed: int = 0
@@ -59,7 +60,7 @@ class EvaluationSettings:
 
 
 PRESETS = {
-    "quick": EvaluationSettings(),
+    "quick": EvaluationSettings(max_epochs=100),
     "full": EvaluationSettings(
         num_channels=500, num_slow_channels=40, num_sweep_channels=12, num_tracks=40
     ),

@@ -103,11 +103,11 @@ def _prior_saving(ablation: list[Row]) -> Iterator[Row]:
     cold = [row for row in rows if row["without"] == "prior"]
     counts = np.log([row["max_iterations"] for row in cold])
     gains = np.maximum.accumulate([row["gain"] for row in cold])
-    for row in rows:
-        if row["without"] is None:
-            needed = float(np.exp(np.interp(row["gain"], gains, counts)))
-            yield {
-                "iterations": row["max_iterations"],
-                "gain": row["gain"],
-                "iterations_without_prior": needed if row["gain"] <= gains[-1] else None,
-            }
+    for row, without in zip((row for row in rows if row["without"] is None), cold, strict=True):
+        needed = float(np.exp(np.interp(row["gain"], gains, counts)))
+        yield {
+            "iterations": row["max_iterations"],
+            "gain": row["gain"],
+            "gain_without_prior": without["gain"],
+            "iterations_without_prior": needed if row["gain"] <= gains[-1] else None,
+        }
