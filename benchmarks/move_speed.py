@@ -67,6 +67,8 @@ def main() -> None:
     network, rng = load_model().network, np.random.default_rng(0)
     problem = Problem(network, rayleigh_channels(rng, 1, network.num_angles)[0])
     search = Search(network, max_moves=NUM_MOVES)
+    # One endless walk, so that every move is scored. Flips that lead to a start would flatter it.
+    search.schedule = search.schedule._replace(near=(search.schedule.far[0], NUM_MOVES))
     peak, values = numba.njit(multiply_add), np.full(3 * LANES, 0.5, np.float32)
     peak(values, 1)
     rounds = np.array(
@@ -81,14 +83,14 @@ def main() -> None:
     multiply_add_ns, move_ns = np.median(rounds, axis=0)
 
     # A pivot is 4 for each complex entry of the tableau, and scoring is 6 for each in N and D.
-    # The flips that only lead to a walk's start are not scored, so both limits are given.
     size, rows = network.num_switches, 1 + len(network.denominator)
-    pivot, scoring = 4 * (size + rows) * (size + 1), 6 * rows * size
+    count = 4 * (size + rows) * (size + 1) + 6 * rows * size
+    limit_ns = count * multiply_add_ns
     print(f"multiply-add limit: {1 / multiply_add_ns:.1f} a nanosecond, in float32")
-    print(f"a move: {move_ns:.0f} ns, with tabu rules, clock and exact scoring of peaks")
-    for name, count in ("pivot and scoring", pivot + scoring), ("pivot alone", pivot):
-        limit_ns = count * multiply_add_ns
-        print(f"  {move_ns / limit_ns:.2f} times the limit for {name} ({count}: {limit_ns:.0f} ns)")
+    print(f"a move's {count} multiply-adds at that limit: {limit_ns:.0f} ns")
+    print(
+        f"a move, tabu rules and clock included: {move_ns:.0f} ns, {move_ns / limit_ns:.2f} times"
+    )
     tableau = new_tableau(network)
     print("vector multiply-adds in flip:", count_vector_code(flip, tableau, 0))
     print("vector multiply-adds in score_neighbours:", count_vector_code(score_neighbours, tableau))

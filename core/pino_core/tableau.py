@@ -20,10 +20,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from pino_core.arrays import Bits, Complex
-from pino_core.jit import signed, tight_kernel, unsigned
+from pino_core.jit import inline, signed, tight_kernel, unsigned
 from pino_core.network import Network
 from pino_core.simd import (
     LANES,
+    Vector,
     aligned_zeros,
     fill,
     lane_numbers,
@@ -160,7 +161,7 @@ def flip(tableau: Tableau, switch: int) -> None:
 
 @tight_kernel
 def _update_side(
-    sides: NDArray[Any], side: int, at: int, switch: int, step_re: Any, step_im: Any
+    sides: NDArray[Any], side: int, at: int, switch: int, step_re: Vector, step_im: Vector
 ) -> None:
     """Add the pivot's column times a step to eight entries; the pivot's own becomes the step."""
     width = sides.shape[1]
@@ -201,17 +202,26 @@ def score_neighbours(tableau: Tableau) -> None:
         inverse = -1 / (own_re * own_re + own_im * own_im)
         step_re = (out_re * own_re + out_im * own_im) * inverse  # −f[q] / A[q, q]
         step_im = (out_im * own_re - out_re * own_im) * inverse
-        received = total_re = total_im = fill(cells, 0)
-        for i in range(unsigned(size), unsigned(rows)):
-            at = (block * rows + signed(i)) * CELL
-            cell_re, cell_im = load(cells, at), load(cells, at + LANES)
-            re = sides[_FEED, i] + cell_re * step_re - cell_im * step_im
-            im = sides[_FEED + 1, i] + cell_re * step_im + cell_im * step_re
-            if signed(i) == size:
-                received = re * re + im * im
-            else:
-                total_re += re * re
-                total_im += im * im
+        re, im = _moved_row(tableau, block, unsigned(size), step_re, step_im)
+        received = re * re + im * im
+        total_re = total_im = fill(cells, 0)
+        for i in range(unsigned(size + 1), unsigned(rows)):
+            re, im = _moved_row(tableau, block, i, step_re, step_im)
+            total_re += re * re
+            total_im += im * im
         ratio = received / (total_re + total_im)
         is_sound = (ratio < np.inf) & (lane_numbers(cells) < size - first)
         store(tableau.scores, first, where(is_sound, ratio, -1))
+
+
+@inline
+def _moved_row(
+    tableau: Tableau, block: int, i: int, step_re: Vector, step_im: Vector
+) -> tuple[Vector, Vector]:
+    """f[i] + A[i, q] · step[q], for the block's eight switches q."""
+    at = (block * tableau.cells.shape[1] + signed(i)) * CELL
+    cell_re, cell_im = load(tableau.cells, at), load(tableau.cells, at + LANES)
+    return (
+        tableau.sides[_FEED, i] + cell_re * step_re - cell_im * step_im,
+        tableau.sides[_FEED + 1, i] + cell_re * step_im + cell_im * step_re,
+    )

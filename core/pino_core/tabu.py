@@ -25,7 +25,8 @@ from pino_core.tableau import (
 GAIN, NORMALIZED_GAIN, REALIZED_GAIN, RETURN_LOSS_DB = range(4)
 """The entries of `Walker.record`."""
 
-_MOVES, _MAX_MOVES, _DEADLINE_NS, _RANDOM, _SINCE_OPEN, _IS_SPENT = range(6)  # of `counters`
+_MOVES, _MAX_MOVES, _DEADLINE_NS, _RANDOM, _SINCE_OPEN, _CLOCKED, _IS_SPENT = range(7)
+_VALUES_A_CLOCK_READ = 16_000  # of the tableau, updated: about 2 µs of work
 _ROUNDING = 1e-4  # gains from the tableau that are closer than this, relatively, count as equal
 
 
@@ -62,6 +63,7 @@ class Walker(NamedTuple):
     Attributes:
         tabu_until: (padded Q,) the step of the walk at which each switch may flip again.
         coders: (4, Q) the best so far, the walk's start, its best, and the coder to kick.
+        counters: the limits of a search, and how much of them is used.
         record: the best coder's exact measures.
     """
 
@@ -81,7 +83,7 @@ def new_walker(network: Network, dtype: DTypeLike) -> Walker:
         tableau,
         aligned_zeros(tableau.scores.shape, dtype),
         np.ones((4, network.num_switches), np.uint8),
-        np.zeros(6, np.int64),
+        np.zeros(7, np.int64),
         np.zeros(4),
     )
 
@@ -100,15 +102,19 @@ def _copy(source: Bits, target: Bits) -> None:
         target[switch] = source[switch]
 
 
-@tight_kernel
-def _spend(counters: Integers, clock: Integers) -> bool:
+@inline
+def _spend(walker: Walker, clock: Integers) -> bool:
     """Take one move from the allowance. False if the work or the time has run out."""
-    if counters[_MOVES] >= counters[_MAX_MOVES] or read_clock(clock, 1) >= counters[_DEADLINE_NS]:
-        counters[_IS_SPENT] = 1
-        return False
-    counters[_MOVES] += 1
+    counters = walker.counters
+    is_spent = counters[_MOVES] >= counters[_MAX_MOVES]
+    unclocked = counters[_MOVES] - counters[_CLOCKED]
+    if counters[_MOVES] == 0 or unclocked * walker.tableau.cells.size >= _VALUES_A_CLOCK_READ:
+        is_spent |= read_clock(clock, unclocked) >= counters[_DEADLINE_NS]
+        counters[_CLOCKED] = counters[_MOVES]
+    counters[_IS_SPENT] = is_spent
+    counters[_MOVES] += not is_spent
     counters[_SINCE_OPEN] += 1
-    return True
+    return not is_spent
 
 
 @tight_kernel
@@ -124,10 +130,10 @@ def _travel(walker: Walker, refresh: int, clock: Integers) -> bool:
         walker.counters[_SINCE_OPEN] = 0
     for switch in range(len(start)):
         if start[switch] != tableau.coder[switch]:
-            if not _spend(walker.counters, clock):
+            if not _spend(walker, clock):
                 return False
             flip(tableau, switch)
-    return _spend(walker.counters, clock)
+    return _spend(walker, clock)
 
 
 @tight_kernel
@@ -140,7 +146,7 @@ def _walk(walker: Walker, pace: tuple[int, int], pins: PinArray, clock: Integers
     peak = gain(tableau)
     _copy(tableau.coder, walker.coders[_PEAK])
     step = last_rise = 0
-    while step - last_rise < patience and _spend(walker.counters, clock):
+    while step - last_rise < patience and _spend(walker, clock):
         step += 1
         score_neighbours(tableau)
         bar = peak * (1 + _ROUNDING)
