@@ -89,7 +89,7 @@ def main() -> None:
     print(f"multiply-add limit: {1 / multiply_add_ns:.1f} a nanosecond, in float32")
     print(f"a move's {count} multiply-adds at that limit: {limit_ns:.0f} ns")
     print(
-        f"a move, tabu rules and clock included: {move_ns:.0f} ns, {move_ns / limit_ns:.2f} times"
+        f"a move, with tabu rules and clock: {move_ns:.0f} ns, {move_ns / limit_ns:.2f} times"
     )
     tableau = new_tableau(network)
     print("vector multiply-adds in flip:", count_vector_code(flip, tableau, 0))

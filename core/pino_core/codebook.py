@@ -126,6 +126,7 @@ class Codebook:
         )
         self.num_clusters = len(sizes) * len(entries.orders)
         """Clusters, counting each one's mirror images."""
+        self.centre_values = self.index.centres.size * len(entries.orders)
         self.values_a_cluster = blocks.size / len(sizes)
 
 

@@ -131,15 +131,16 @@ def look_up(
     index: Index,
     modes: Complex,
     pins: PinArray,
-    num_clusters: int,
-    num_entries: int,
+    effort: tuple[float, int, int],
     deadline_ns: int,
     clock: Integers,
 ) -> Bits:
     """(N, Q) the best entries of the best clusters, best first, with the pins applied.
 
+    `effort` is the share of the centres to score, the clusters to scan and the entries to return.
     At least one cluster is scanned, however late it is.
     """
+    centre_share, num_clusters, num_entries = effort
     num_symmetries, dimensions, num_modes = index.images.shape
     largest_mode = 1e-300
     for mode in range(num_modes):
@@ -154,7 +155,7 @@ def look_up(
                 total += index.images[symmetry, dimension, mode] * modes[mode]
             queries[symmetry, dimension, 0] = total.real / largest_mode
             queries[symmetry, dimension, 1] = total.imag / largest_mode
-        span = (signed(0), len(index.centres))
+        span = (signed(0), signed(np.ceil(centre_share * len(index.centres))))
         _scan(index, index.centres, span, symmetry, queries[symmetry], pins[:0], clusters)
 
     num_pinned = 0

@@ -21,6 +21,7 @@ from pino_core.tableau import flip, gain, new_tableau, reset, set_numerator
 _LOOK_UP_SHARE = 0.12  # of the work allowed
 _MOVES_A_START = 1.0  # for each switch
 _MAX_STARTS = 1024
+_LEAST_CLUSTERS, _LEAST_CENTRE_SHARE = 4, 0.125  # looked at even when no time is left
 _MAX_FLOAT32_ERROR = 1e-3
 _LEAST_SHARED_NS = 500_000  # with less time left, waking other threads does not pay
 _WIND_UP_NS = 6_000  # to build the result, beyond the last exact solve
@@ -164,14 +165,19 @@ class Run:
             left_ns = self._deadline_ns - now_ns
             num_moves = min(self._max_moves, left_ns / search.move_ns)
             # Scanning one value costs about as much as updating one value of the tableau.
-            values = _LOOK_UP_SHARE * num_moves * self._walker.tableau.cells.size
-            num_starts = num_moves * search.threads / (_MOVES_A_START * len(self.coder))
+            values = num_moves * self._walker.tableau.cells.size
+            num_clusters = int(_LOOK_UP_SHARE * values / codebook.values_a_cluster)
+            num_starts = int(num_moves * search.threads / (_MOVES_A_START * len(self.coder)))
+            effort = (
+                min(max(values / codebook.centre_values, _LEAST_CENTRE_SHARE), 1.0),
+                min(max(num_clusters, _LEAST_CLUSTERS), codebook.num_clusters),
+                min(max(num_starts, 1), _MAX_STARTS),
+            )
             self._starts = look_up(
                 codebook.index,
                 problem.modes,
                 problem.pins,
-                min(max(int(values / codebook.values_a_cluster), 4), codebook.num_clusters),
-                min(max(int(num_starts), 1), _MAX_STARTS),
+                effort,
                 now_ns + left_ns // 2,
                 search.clock.state,
             )
@@ -190,7 +196,10 @@ class Run:
         search = self._search
         until_ns = min(until_ns, self._deadline_ns)
         num_moves = min(num_moves, self._max_moves - self.num_moves)
-        if search.helpers is None or until_ns - search.clock.now_ns() < _LEAST_SHARED_NS:
+        left_ns = until_ns - search.clock.now_ns()
+        if left_ns <= 0 or num_moves <= 0:
+            return
+        if search.helpers is None or left_ns < _LEAST_SHARED_NS:
             self._walk(until_ns, num_moves)
             return
         starts, threads = self._starts, search.threads
