@@ -88,9 +88,7 @@ def main() -> None:
     limit_ns = count * multiply_add_ns
     print(f"multiply-add limit: {1 / multiply_add_ns:.1f} a nanosecond, in float32")
     print(f"a move's {count} multiply-adds at that limit: {limit_ns:.0f} ns")
-    print(
-        f"a move, with tabu rules and clock: {move_ns:.0f} ns, {move_ns / limit_ns:.2f} times"
-    )
+    print(f"a move, with tabu rules and clock: {move_ns:.0f} ns, {move_ns / limit_ns:.2f} times")
     tableau = new_tableau(network)
     print("vector multiply-adds in flip:", count_vector_code(flip, tableau, 0))
     print("vector multiply-adds in score_neighbours:", count_vector_code(score_neighbours, tableau))

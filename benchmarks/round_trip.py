@@ -1,10 +1,10 @@
 """The round trip on `Track` beyond the engine's time, against an empty gRPC echo.
 
 Each server is a process of its own on loopback. The subjects take turns in short blocks, so that
-the machine's drift falls on all alike. The engine's time is the reply's `elapsed_us`, which is the
-part that the budget covers. The echo is grpcio's plain threaded server, sending back no bytes.
-A second echo computes for the length of the budget first: it shows what any server pays for
-letting the caller's core fall asleep.
+the machine's drift falls on all alike. The engine's time is the reply's `elapsed_us` less its
+"queue" phase, so decoding and the server's hand-offs between threads count as overhead. The echo is
+grpcio's plain threaded server, sending back no bytes. A second echo computes for the length of the
+budget first: it shows what any server pays for letting the caller's core fall asleep.
 """
 
 import argparse
@@ -22,10 +22,12 @@ import grpc
 import numpy as np
 
 from pino_core.channel import channel_track
+from pino_core.result import Result
 from pino_edge.client import Client, open_channel
 from pino_edge.client_codec import encode_request
 from pino_edge.interpreter import shorten_pauses
 from pino_edge.spawn import spawn_server
+from pino_edge.v1 import antenna_coder_pb2 as pb
 
 BLOCK = 50
 TARGET = 1.3
@@ -76,6 +78,14 @@ def lock_step(method: Any) -> Iterator[Callable[[Any], Any]]:
         replies.cancel()
 
 
+def engine_us(reply: pb.OptimizeResponse) -> float:
+    return reply.elapsed_us - reply.stage_us["queue"]
+
+
+def engine_ms(result: Result) -> float:
+    return result.elapsed_ms - result.stage_ms["queue"]
+
+
 def measure(subjects: dict[str, Exchange], count: int) -> dict[str, list[float]]:
     """Each subject's round trips beyond its server's work, in microseconds."""
     beyond_us: dict[str, list[float]] = {name: [] for name in subjects}
@@ -102,8 +112,8 @@ def compare(client: Client, echo_channel: grpc.Channel, budget_ms: float, count:
         subjects: dict[str, Exchange] = {
             "empty echo": lambda: float(echo(b"") or 0),
             "echo after as much work": lambda: int(busy_echo(work)) / 1e3,
-            "Track, protobuf messages": lambda: bare(next(requests)).elapsed_us,
-            "Track, Python client": lambda: link.optimize(next(channels)).elapsed_ms * 1e3,
+            "Track, protobuf messages": lambda: engine_us(bare(next(requests))),
+            "Track, Python client": lambda: 1e3 * engine_ms(link.optimize(next(channels))),
         }
         beyond_us = measure(subjects, count)
     print(f"\nbudget {budget_ms:g} ms{'p50 (us)':>24}{'p99 (us)':>10}  p50 / empty echo's")

@@ -184,7 +184,9 @@ def _define(operators: tuple[Any, ...], build: Callable[..., Any], gives_mask: b
 
     for python_operator in operators:
         overload(python_operator)(
-            lambda left, right: _common_type(left, right) and (lambda left, right: apply(left, right))
+            lambda left, right: (
+                _common_type(left, right) and (lambda left, right: apply(left, right))
+            )
         )
 
 

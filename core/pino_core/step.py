@@ -52,13 +52,13 @@ class Coefficients(NamedTuple):
 class StepSettings:
     """The relaxation and the optimiser. The defaults suit runs of tens of iterations."""
 
-    temperature: float = 1.0
+    temperature: float = 1.6
     short_ohm: float = 1e-2
     open_ohm: float = 1e6
-    learning_rate: float = 0.5
-    weight_decay: float = 0.1
-    beta1: float = 0.5
-    beta2: float = 0.9
+    learning_rate: float = 2.0
+    weight_decay: float = 0.35
+    beta1: float = 0.3
+    beta2: float = 0.7
     epsilon: float = 1e-8
 
     def coefficients(self, iteration: int) -> Single:

@@ -1,6 +1,6 @@
 """PINO on one channel: where the probes start, their iterations, and the best coders so far."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,10 +18,17 @@ _PINNED = 1e4  # noise that no logit outweighs: the switch is held, and its grad
 
 @dataclass(frozen=True, eq=False, slots=True)
 class PinoState:
-    """What a link remembers: its last channel's `modes`, and the best `coders` (n, Q) for it."""
+    """What a link remembers.
+
+    Attributes:
+        modes: its last channel's.
+        coders: (n, Q) the best for that channel.
+        advised_modes: the channel's when the prior or a search last gave it a coder, if ever.
+    """
 
     modes: Complex
     coders: Bits
+    advised_modes: Complex | None
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -50,22 +57,26 @@ class ProbeSettings:
         spread: the scale of a cold probe's random logits.
         warm_logit: the size of a remembered coder's logits if the channel has not moved.
         decay_power: they shrink by the channels' correlation to this power.
-        jump_correlation: below this the channel has jumped, and the prior is asked.
+        jump_correlation: the prior is asked once the channel has jumped or drifted this far from
+            where the link was last advised. Iterations alone follow a peak, but seldom change it.
         prior_logit: the size of the prior's logits, which are clipped to it.
-        pull: how far the noise is centred towards the round's best coder.
+        pull: how far the noise is centred towards the last iteration's best coder.
         decision_noise: the share of the noise that the hard decision keeps.
         patience: iterations without a better coder, after which a new round starts cold.
     """
 
-    step: StepSettings = StepSettings()
+    step: StepSettings = field(default_factory=StepSettings)
     spread: float = 3.0
-    warm_logit: float = 3.0
+    warm_logit: float = 2.0
     decay_power: float = 4.0
-    jump_correlation: float = 0.7
+    jump_correlation: float = 0.97
     prior_logit: float = 3.0
-    pull: float = 2.0
-    decision_noise: float = 0.6
-    patience: int = 50
+    pull: float = 2.4
+    decision_noise: float = 0.5
+    patience: int = 30
+
+
+_TUNED = ProbeSettings()
 
 
 class Probes:
@@ -78,7 +89,7 @@ class Probes:
         numerator: Single,
         state: PinoState | None,
         rng: np.random.Generator,
-        settings: ProbeSettings = ProbeSettings(),
+        settings: ProbeSettings = _TUNED,
     ) -> None:
         self._backend, self._problem, self._numerator = backend, problem, numerator
         self._rng, self._settings = rng, settings
@@ -88,20 +99,24 @@ class Probes:
         self._prior_coder = b""
         self._iterations = 0
         self._start_round()
-        correlation = 0.0
+        self._advised_modes = None if state is None else state.advised_modes
+        num_modes = problem.network.num_modes
         if state is not None:
-            correlation = _correlation(state.modes, problem.modes, problem.network.num_modes)
+            correlation = _correlation(state.modes, problem.modes, num_modes)
             coders = apply_pins(state.coders, problem.pins)
             self._score(coders)
             trust = correlation**settings.decay_power
             remembered = np.resize(2.0 * coders - 1, self._shape)
             self._logits += trust * (settings.warm_logit * remembered - self._logits)
-        self.wants_prior = backend.has_prior and correlation < settings.jump_correlation
+        is_advised = self._advised_modes is not None and (
+            _correlation(self._advised_modes, problem.modes, num_modes) >= settings.jump_correlation
+        )
+        self.wants_prior = backend.has_prior and not is_advised
 
     def consult_prior(self) -> None:
         logits = _checked(self._backend.prior(prior_input(self._problem.channel)))
         coder = (logits + self._held > 0).view(np.uint8)
-        self._prior_coder = coder.tobytes()
+        self._prior_coder, self._advised_modes = coder.tobytes(), self._problem.modes
         self._score(coder[None])
         limit = self._settings.prior_logit
         self._logits[:] = np.clip(logits, -limit, limit)
@@ -129,7 +144,7 @@ class Probes:
             np.array(list(self._kept.values())),
             next(iter(self._kept)) == self._prior_coder,
             self._iterations,
-            PinoState(self._problem.modes, coders),
+            PinoState(self._problem.modes, coders, self._advised_modes),
         )
 
     def _start_round(self) -> None:
@@ -137,19 +152,25 @@ class Probes:
         self._centre = self._held
         self._age = self._improved_at = 0
         self._round_best = 0.0
+        self._leaders: set[bytes] = set()
 
     def _score(self, coders: Bits) -> None:
         network = self._problem.network
         table = circuit.measure_coders(*network.circuit, self._problem.modes, coders)
         gains = table[:, circuit.REALIZED if network.objective.is_realized else circuit.NORMALIZED]
-        values = gains.tolist()
-        best = max(values)
+        scored = dict(zip(map(bytes, coders), gains.tolist(), strict=True))
+        best = max(scored.values())
         if best > self._round_best:
             self._round_best, self._improved_at = best, self._age
-            self._centre = self._held + self._settings.pull * (2.0 * coders[values.index(best)] - 1)
         if len(self._kept) < NUM_KEPT or best > min(self._kept.values()):
-            merged = self._kept | dict(zip(map(bytes, coders), values, strict=True))
-            self._kept = dict(sorted(merged.items(), key=lambda item: -item[1])[:NUM_KEPT])
+            ranked = sorted((self._kept | scored).items(), key=lambda item: -item[1])
+            self._kept = dict(ranked[:NUM_KEPT])
+        # No coder leads twice in a round, or the probes would stay at the first local optimum.
+        leader = max(scored, key=lambda coder: (coder not in self._leaders, scored[coder]))
+        self._leaders.add(leader)
+        self._centre = self._held + self._settings.pull * (
+            2.0 * np.frombuffer(leader, np.uint8) - 1
+        )
 
 
 def _correlation(old: Complex, new: Complex, num_modes: int) -> float:

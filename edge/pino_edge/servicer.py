@@ -2,6 +2,7 @@
 
 import collections
 import logging
+import queue
 import threading
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NoReturn
@@ -52,7 +53,9 @@ class Servicer:
         self._max_streams = max_streams
         self._clock = clock
         self._description = codec.describe(engine)
-        self._cores = threading.Semaphore(max(1, num_cores() // engine.settings.threads))
+        self._cores: queue.SimpleQueue[None] = queue.SimpleQueue()  # a semaphore written in C
+        for _ in range(max(1, num_cores() // engine.settings.threads)):
+            self._cores.put(None)
         self._lock = threading.Lock()
         self._left = threading.Condition(self._lock)
         self._users: collections.Counter[Engine] = collections.Counter()
@@ -151,15 +154,14 @@ class Servicer:
             self._users[engine] += 1
         try:
             update = codec.decode_request(request, engine.model.network, budget_ms)
-            patience_ms = max(0.0, budget_ms - waited_ms - _LAST_RESORT_MS)
-            has_core = self._cores.acquire(timeout=patience_ms / 1e3)
+            has_core = self._take_core(budget_ms - waited_ms - _LAST_RESORT_MS)
             if not context.is_active():
                 raise grpc.RpcError
             queue_ms = (self._clock.now_ns() - arrived_ns) / 1e6
             result = engine.optimize(update, started_ns=arrived_ns)
         finally:
             if has_core:
-                self._cores.release()
+                self._cores.put(None)
             with self._lock:
                 self._users[engine] -= 1
                 if engine is not self.engine:
@@ -169,6 +171,13 @@ class Servicer:
         if self.metrics is not None:
             self.metrics.count_reply(rpc, result, phase_ms, budget_ms, num_superseded)
         return codec.encode_response(result, phase_ms, request.sequence, num_superseded)
+
+    def _take_core(self, patience_ms: float) -> bool:
+        try:
+            self._cores.get(timeout=max(0.0, patience_ms) / 1e3)
+        except queue.Empty:
+            return False
+        return True
 
     def _abort(self, rpc: str, error: Exception, context: grpc.ServicerContext) -> NoReturn:
         code, details = _status(error)

@@ -72,21 +72,24 @@ class PinoRun:
         probes = Probes(worker.backend, problem, matrices.numerator(problem), self._state, rng)
         is_virtual = isinstance(self._clock, VirtualClock)
 
-        def attempt(work: Callable[[], None], cost: Cost, virtual_ns: int) -> bool:
+        def attempt(
+            work: Callable[[], None], cost: Cost, virtual_ns: int, spare_ns: float = 0
+        ) -> bool:
             if self._is_collected or worker.is_retired:
                 return False
             if is_virtual:
-                if self._virtual_ns + virtual_ns > self._deadline_ns:
+                if self._virtual_ns + virtual_ns + spare_ns > self._deadline_ns:
                     return False
                 self._virtual_ns += virtual_ns
-            elif not cost.fits(self._deadline_ns - self._clock.now_ns()):
+            elif not cost.fits(self._deadline_ns - self._clock.now_ns() - spare_ns):
                 return False
             cost.record(worker.call(work, cost))
             self._outcome = probes.outcome()
             return True
 
-        if probes.wants_prior:
-            attempt(probes.consult_prior, worker.prior_cost, VIRTUAL_PRIOR_NS)
+        if probes.wants_prior:  # it must leave time for an iteration
+            spare_ns = VIRTUAL_ITERATION_NS if is_virtual else 2 * worker.iteration_cost.estimate_ns
+            attempt(probes.consult_prior, worker.prior_cost, VIRTUAL_PRIOR_NS, spare_ns)
         for _ in range(self._max_iterations):
             if not attempt(probes.iterate, worker.iteration_cost, VIRTUAL_ITERATION_NS):
                 break
@@ -160,11 +163,12 @@ class WarmPino:
     def feed_back(self, state: PinoState | None, problem: Problem, winner: Bits) -> PinoState:
         """The state from which the link's next run starts at `winner`, whatever found that."""
         if state is None:
-            return PinoState(problem.modes, winner[None].copy())
-        if state.coders[0].tobytes() == winner.tobytes():
-            return PinoState(problem.modes, state.coders)
-        coders = np.concatenate((winner[None], state.coders[: NUM_KEPT - 1]))
-        return PinoState(problem.modes, coders)
+            coders = winner[None].copy()
+        elif state.coders[0].tobytes() == winner.tobytes():
+            coders = state.coders
+        else:
+            coders = np.concatenate((winner[None], state.coders[: NUM_KEPT - 1]))
+        return PinoState(problem.modes, coders, problem.modes)
 
     def close(self) -> None:
         """End every run and free the back end. Later runs end at once, with nothing."""

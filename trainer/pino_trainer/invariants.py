@@ -39,12 +39,12 @@ class ModeProjection(nn.Module):
         self.num_modes = min(network.num_modes, MAX_MODES)
         self.register_buffer("matrix", real_form(network.basis[: self.num_modes]))
 
-    @property
-    def basis(self) -> Complex:
-        """(modes, 2K) the saved basis."""
+    def rotation_from(self, network: Network) -> Complex:
+        """(modes, `network.num_modes`) what takes the network's modes to those saved here."""
         top = self.matrix[: len(self.matrix) // 2].cpu().double().numpy()
-        basis: Complex = (top[:, : self.num_modes] + 1j * top[:, self.num_modes :]).T
-        return basis
+        basis = (top[:, : self.num_modes] + 1j * top[:, self.num_modes :]).T
+        rotation: Complex = basis @ network.basis[: network.num_modes].conj().T
+        return rotation
 
     def forward(self, channels: Tensor) -> Tensor:
         modes = channels.flatten(1) @ self.matrix

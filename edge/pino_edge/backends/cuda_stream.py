@@ -84,7 +84,7 @@ class Stream:
         cuda_call("cudaStreamSynchronize", self._stream)
 
     def record(self, enqueue: Callable[[], None]) -> Callable[[], None]:
-        """Run `enqueue` once, and return a launch of it as a CUDA graph, or itself if that fails."""
+        """Run `enqueue` once. Return its launch as a CUDA graph, or itself if capture fails."""
         enqueue()
         self.synchronize()
         try:

@@ -14,6 +14,7 @@ from pino_core.step import (
     STATE,
     Shapes,
     StepMatrices,
+    StepSettings,
     input_shapes,
     output_shapes,
 )
@@ -102,7 +103,11 @@ class TensorRtBackend(Backend):
         shapes = input_shapes(network, NUM_PROBES) | output_shapes(network, NUM_PROBES)
         self._step = step = _Execution(self.engines.load(STEP_GRAPH), stream, bundle, shapes)
         matrices = StepMatrices(network)
-        step.upload(impedance=matrices.impedance, denominator=matrices.denominator)
+        step.upload(
+            impedance=matrices.impedance,
+            denominator=matrices.denominator,
+            coefficients=StepSettings().coefficients(1),  # recording runs the step once
+        )
         self.begin(matrices.denominator[:1], np.zeros(shapes["logits"], np.float32))
 
         def enqueue() -> None:

@@ -1,0 +1,122 @@
+"""pino train: train a bundle for an antenna."""
+
+import argparse
+import dataclasses
+import os
+from pathlib import Path
+
+from pino_cli import options
+from pino_core.antenna import Antenna, load_antenna, reference_antenna
+from pino_core.bundle import MANIFEST, Bundle, load_bundle
+from pino_core.objective import Objective
+from pino_trainer.cluster import open_workers
+from pino_trainer.training.bundle import FILE_OF_PART, train_bundle
+from pino_trainer.training.plan import PARTS, PRESETS, Plan, preset_plan
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="a new folder, or a bundle to go on training",
+    )
+    parser.add_argument(
+        "--antenna",
+        type=Path,
+        metavar="A.npz",
+        help="default: the bundle's, else the reference antenna",
+    )
+    options.add_objective_arguments(parser)
+    parser.add_argument(
+        "--preset", choices=PRESETS, default="quick", help="how much to train (default: quick)"
+    )
+    parser.add_argument(
+        "--scale",
+        type=float,
+        default=1.0,
+        metavar="F",
+        help="multiply the preset's work; 0.002 makes a trial bundle in seconds",
+    )
+    parser.add_argument(
+        "--codebook-channels",
+        type=options.positive_int,
+        metavar="N",
+        help="channels to grow the codebook from, in place of the preset's",
+    )
+    parser.add_argument(
+        "--only",
+        type=_parts,
+        default=PARTS,
+        metavar="PART,PART",
+        help=f"some of {','.join(PARTS)}; the codebook alone needs no PyTorch",
+    )
+    parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="default: 0")
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="a Dask scheduler to run the searches on (default: this machine's cores)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    antenna, objective = _subject(args)
+    plan = _plan(args)
+    with open_workers(args.scheduler) as workers:
+        bundle = train_bundle(
+            args.out,
+            antenna,
+            objective,
+            plan,
+            parts=args.only,
+            seed=args.seed,
+            workers=workers,
+            show_progress=True,
+        )
+    for part in args.only:
+        print(f"{part}: {_summary(bundle, part)}")
+    print(f"bundle: {bundle.path}")
+    return 0
+
+
+def _parts(text: str) -> tuple[str, ...]:
+    words = text.split(",")
+    if not set(words) <= set(PARTS):
+        raise argparse.ArgumentTypeError(f"{text!r} is not some of {','.join(PARTS)}")
+    return tuple(part for part in PARTS if part in words)
+
+
+def _plan(args: argparse.Namespace) -> Plan:
+    on_gpu = False
+    if args.only != ("codebook",):
+        from pino_trainer.weights import training_device
+
+        on_gpu = training_device().type == "cuda"
+    plan = preset_plan(args.preset, on_gpu=on_gpu).scaled(args.scale)
+    if args.codebook_channels is None:
+        return plan
+    return dataclasses.replace(plan, codebook_channels=args.codebook_channels)
+
+
+def _subject(args: argparse.Namespace) -> tuple[Antenna, Objective]:
+    """What the flags ask for. Those left out are the existing bundle's, if there is one."""
+    antenna, objective = reference_antenna(), Objective()
+    if os.access(args.out / MANIFEST, os.F_OK):
+        bundle = load_bundle(args.out)
+        antenna, objective = bundle.antenna, bundle.objective
+    receiver_ohm = objective.receiver_ohm if args.receiver_ohm is None else args.receiver_ohm
+    return (
+        antenna if args.antenna is None else load_antenna(args.antenna),
+        Objective(args.objective or objective.name, receiver_ohm=receiver_ohm),
+    )
+
+
+def _summary(bundle: Bundle, part: str) -> str:
+    made = bundle.settings[FILE_OF_PART[part]]
+    if part == "codebook":
+        return f"{made['num_entries']:,} entries from {made['num_channels']:,} channels"
+    return (
+        f"mean gain {made['validation_gain']:.2f} on {made['validation_channels']:,} fresh "
+        f"channels, after {made['num_labels']:,} labels and {made['num_steps']:,} steps"
+    )

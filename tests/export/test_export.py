@@ -1,0 +1,173 @@
+import shutil
+
+import numpy as np
+import pytest
+
+from pino_cli.main import main
+from pino_core.bundle import (
+    PRIOR_GRAPH,
+    STEP_GRAPH,
+    add_to_bundle,
+    builtin_bundle,
+    create_bundle,
+    load_bundle,
+)
+from pino_core.errors import InputError
+from pino_core.model import load_model
+from pino_core.network import Network
+from pino_core.objective import OBJECTIVES, Objective
+from pino_core.step import NUM_PROBES, PRIOR_HALF_GRAPH, prior_input
+from pino_edge.backends import BackendError, base, open_backend
+from pino_edge.backends.parity import check_parity
+from pino_edge.warm_pino import WarmPino
+from tests import oracle
+from tests.fake_gpu import Gpu
+
+onnx = pytest.importorskip("onnx")
+torch = pytest.importorskip("torch")
+
+from pino_export import bundle_export, comparison, tensorrt_rules  # noqa: E402
+from pino_export.graph_builder import GraphBuilder  # noqa: E402
+from pino_export.step_graph import build_step_graph  # noqa: E402
+from pino_trainer.prior import add_untrained_prior, load_prior  # noqa: E402
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return create_bundle(tmp_path / "bundle", oracle.random_antenna(0), Objective()).path
+
+
+@pytest.fixture(scope="module")
+def with_prior(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prior")
+    add_untrained_prior(create_bundle(folder, oracle.random_antenna(0), Objective()))
+    assert main(["export", str(folder), "--fp16"]) == 0
+    yield load_model(bundle=folder)
+    shutil.rmtree(folder)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_built_in_step_is_current_and_matches_autograd(objective):
+    bundle = builtin_bundle(objective)
+    network, data = Network(bundle.antenna, bundle.objective), bundle.read(STEP_GRAPH)
+    assert onnx.load_from_string(data) == build_step_graph(network)
+    assert comparison.step_error(data, network, NUM_PROBES) < 1e-4
+
+
+def test_a_bundle_with_only_an_antenna_exports_and_serves(folder, capsys):
+    assert main(["export", str(folder)]) == 0
+    assert STEP_GRAPH in capsys.readouterr().out
+    pino = WarmPino(load_model(bundle=folder), backend="onnxruntime")
+    assert pino.backend_name == "onnxruntime"
+    pino.close()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("Sub", "Add", "off from PyTorch"), ("Sqrt", "Det", "Det is not supported")],
+)
+def test_a_faulty_graph_leaves_the_bundle_as_it_was(folder, monkeypatch, capsys, old, new, message):
+    def faulty(network):
+        model = build_step_graph(network)
+        next(node for node in model.graph.node if node.op_type == old).op_type = new
+        return model
+
+    before = contents(folder)
+    monkeypatch.setattr(bundle_export, "build_step_graph", faulty)
+    assert main(["export", str(folder)]) == 1
+    assert message in capsys.readouterr().err
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize(("flag", "message"), [("--fp16", "has none"), ("--tensorrt", "no driver")])
+def test_what_cannot_be_done_is_refused_before_any_writing(
+    folder, monkeypatch, capsys, flag, message
+):
+    def no_driver():
+        raise BackendError("no driver")
+
+    monkeypatch.setattr(base, "require_cuda_driver", no_driver)
+    before = contents(folder)
+    assert main(["export", str(folder), flag]) == 2
+    assert message in capsys.readouterr().err
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda g: g.op("Cast", "x", to=onnx.TensorProto.DOUBLE), "DOUBLE"),
+        (lambda g: g.op("RandomNormalLike", "x"), "ignores its seed"),
+        (lambda g: g.op("NonZero", "x"), "depends on the data"),
+        (lambda g: g.op("ScatterND", "x", [[0]], "x", reduction="none"), "reduction"),
+        (lambda g: g.op("ReduceSum", "x", g.op("Neg", [1])), "not an initializer"),
+        (lambda g: g.op("Equal", *[g.op("Less", "x", 0.0)] * 2), "does not take bool"),
+        (lambda g: g.op("Pow", "x", 2), "only floats"),
+        (lambda g: g.reshape("x", *[1] * 9), "rank past 8"),
+    ],
+)
+def test_tensorrt_rules(build, message):
+    g = GraphBuilder()
+    build(g)
+    g.op("Neg", "x", out="y")
+    model = g.model("small", {"x": (1,)}, {"y": (1,)})
+    assert any(message in found for found in tensorrt_rules.violations(model))
+
+
+def test_tensorrt_rules_on_versions_and_dynamic_shapes():
+    g = GraphBuilder()
+    g.op("Neg", "x", out="y")
+    model = g.model("small", {"x": ("batch",)}, {"y": ("batch",)})
+    model.ir_version, model.opset_import[0].version = 11, 21
+    found = " ".join(tensorrt_rules.violations(model))
+    assert all(words in found for words in ("opset 21", "IR version 11", "x has no static shape"))
+
+
+@pytest.mark.parametrize("name", ["onnxruntime", "torch", "tensorrt"])
+def test_each_back_end_runs_the_prior(with_prior, name, monkeypatch, tmp_path):
+    if name == "tensorrt":
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+        gpu = Gpu().install(monkeypatch)
+    backend = open_backend(name, with_prior, use_prior=True)
+    check_parity(backend, with_prior)
+    channel = prior_input(np.arange(8) + 1j)
+    with torch.no_grad():
+        wanted = load_prior(with_prior.bundle)(torch.from_numpy(channel))[0].numpy()
+    np.testing.assert_allclose(backend.prior(channel), wanted, atol=0.01 * np.abs(wanted).max())
+    backend.close()
+    if name == "tensorrt":
+        assert gpu.built[1] == with_prior.bundle.read(PRIOR_HALF_GRAPH)
+        assert (gpu.violations, gpu.leaks) == ([], 0)
+
+
+def test_the_prior_graphs_hold_no_paths_and_fp16_is_smaller(with_prior):
+    full, half = (with_prior.bundle.read(name) for name in (PRIOR_GRAPH, PRIOR_HALF_GRAPH))
+    assert len(half) < 0.6 * len(full)
+    assert b"prior.py" not in full
+
+
+def test_a_prior_that_differs_from_the_export_does_not_serve(with_prior, tmp_path):
+    folder = shutil.copytree(with_prior.bundle.path, tmp_path / "copy")
+    add_to_bundle(
+        folder, PRIOR_GRAPH, load_bundle(folder).read(PRIOR_GRAPH), {"check_logits": [9] * 8}
+    )
+    with pytest.raises(InputError, match="its prior is off"):
+        WarmPino(load_model(bundle=folder), backend="onnxruntime")
+    shutil.rmtree(folder)
+
+
+@pytest.mark.gpu
+@pytest.mark.timeout(3600)
+def test_the_prior_on_a_real_gpu(request):
+    try:
+        base.require_cuda_driver()
+    except BackendError as error:
+        pytest.skip(str(error))
+    pytest.importorskip("tensorrt")
+    assert (
+        main(["export", str(request.getfixturevalue("with_prior").bundle.path), "--tensorrt"]) == 0
+    )

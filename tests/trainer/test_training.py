@@ -1,0 +1,130 @@
+"""`pino train`: what the networks learn, and that no interruption changes it."""
+
+import json
+import subprocess
+import sys
+
+import filelock
+import numpy as np
+import pytest
+import torch
+
+from pino_cli.main import main
+from pino_core.antenna import save_antenna
+from pino_core.bundle import HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS, add_to_bundle, load_bundle
+from pino_core.channel import rayleigh_channels
+from pino_core.errors import BundleError
+from pino_core.model import load_model
+from pino_core.objective import Objective
+from pino_core.workers import LocalWorkers
+from pino_trainer.hmsm import Hmsm, codings
+from pino_trainer.invariants import channel_parts
+from pino_trainer.prior import load_prior
+from pino_trainer.training import descent
+from pino_trainer.training.bundle import LOCK_FILE, train_bundle
+from pino_trainer.training.plan import Plan
+from tests import oracle
+
+ANTENNA = oracle.random_antenna(6, 8)
+PLAN = Plan(
+    codebook_channels=300,
+    prior_labels=600,
+    prior_steps=3,
+    hmsm_labels=1500,
+    hmsm_steps=80,
+    validation_channels=50,
+)
+CHANNELS = rayleigh_channels(np.random.default_rng(99), 30, ANTENNA.num_angles)
+
+
+def train(folder, threads=2, **more):
+    workers = LocalWorkers(threads)
+    return train_bundle(folder, ANTENNA, Objective(), PLAN, workers=workers, **more)
+
+
+@pytest.fixture(scope="module")
+def bundle(tmp_path_factory):
+    return train(tmp_path_factory.mktemp("bundle"))
+
+
+@pytest.mark.parametrize(("method", "least_share"), [("prior", 0.9), ("hmsm", 0.7)])
+def test_one_pass_does_well_on_fresh_channels(bundle, tmp_path, capsys, method, least_share):
+    np.save(tmp_path / "g.npy", CHANNELS)
+    flags = ["--bundle", str(bundle.path), "--method", method, "--json"]
+    assert main(["solve", str(tmp_path / "g.npy"), *flags]) == 0
+    lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    gains = [
+        oracle.gain(ANTENNA, channel, [int(bit) for bit in line["coder"]])
+        for channel, line in zip(CHANNELS, lines, strict=True)
+    ]
+    assert [line["gain"] for line in lines] == pytest.approx(gains)
+    assert sum(gains) > least_share * sum(oracle.best_gain(ANTENNA, g) for g in CHANNELS)
+
+
+def test_the_prior_ignores_the_channels_phase_and_scale(bundle):
+    prior = load_prior(bundle)
+    with torch.no_grad():
+        plain, turned = (prior(channel_parts(k * CHANNELS[:4])) for k in (1, 1e-9 * np.exp(2j)))
+    assert turned.numpy() == pytest.approx(plain.numpy(), abs=0.02)
+
+
+def test_interruptions_and_workers_change_nothing(bundle, tmp_path, monkeypatch):
+    save, saves = descent._save, []
+
+    def save_and_stop(*args):
+        if args[-1] == 2:
+            save(*args)
+            saves.append(args[0].parent.name)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(descent, "_save", save_and_stop)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            train(tmp_path, threads=1, checkpoint_interval_s=0)
+    assert saves == ["prior", "hmsm"]
+    assert train(tmp_path, threads=3, checkpoint_interval_s=0).hashes == bundle.hashes
+    assert {path.name for path in tmp_path.iterdir()} == {"manifest.json", *bundle.hashes}
+
+
+def test_new_weights_outdate_the_exported_prior_and_damaged_ones_are_refused(tmp_path):
+    train(tmp_path, parts=["codebook"])
+    add_to_bundle(tmp_path, PRIOR_GRAPH, b"an old graph")
+    assert not train(tmp_path, parts=["prior"]).has(PRIOR_GRAPH)
+    add_to_bundle(tmp_path, HMSM_WEIGHTS, load_bundle(tmp_path).read(PRIOR_WEIGHTS))
+    with pytest.raises(BundleError, match=HMSM_WEIGHTS):
+        Hmsm(load_model(bundle=tmp_path))
+    with pytest.raises(BundleError, match=PRIOR_WEIGHTS):
+        load_prior(add_to_bundle(tmp_path, PRIOR_WEIGHTS, b"not safetensors"))
+
+
+@pytest.mark.parametrize("num_switches", [1, 7, 39])
+def test_every_hmsm_coding_loses_nothing(num_switches):
+    coders = np.random.default_rng(0).integers(0, 2, (20, num_switches), np.uint8)
+    for coding in codings(num_switches):
+        symbols = coding.encode(coders)
+        assert symbols.max() < coding.num_classes
+        assert np.array_equal(coding.decode(symbols), coders)
+
+
+def test_the_codebook_alone_needs_no_torch_and_the_rest_says_what_to_install(tmp_path):
+    save_antenna(ANTENNA, tmp_path / "a.npz")
+    without_torch = "import sys; sys.modules['torch'] = None; import pino_cli.__main__"
+    command = [sys.executable, "-c", without_torch, "train", "--out", "b", "--antenna", "a.npz"]
+    whole, part = (
+        subprocess.run([*command, *flags], cwd=tmp_path, capture_output=True, text=True)
+        for flags in ([], ["--only", "codebook", "--codebook-channels", "100"])
+    )
+    assert (whole.returncode, part.returncode) == (2, 0)
+    assert "pip install '.[train]'" in whole.stderr
+    assert "from 100 channels" in part.stdout
+
+
+def test_a_second_trainer_and_another_objective_are_refused(bundle, capsys):
+    command = ["train", "--out", str(bundle.path), "--only", "codebook"]
+    with filelock.FileLock(bundle.path / LOCK_FILE):
+        assert main(command) == 2
+    assert main([*command, "--objective", "realized"]) == 2
+    errors = capsys.readouterr().err
+    assert "another `pino train` is writing" in errors
+    assert "another antenna or objective" in errors
+    assert load_bundle(bundle.path).hashes == bundle.hashes

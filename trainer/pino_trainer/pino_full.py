@@ -1,0 +1,226 @@
+"""The paper's algorithm: train a fresh network on one channel until its probes agree."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pino_core.arrays import Bits
+from pino_core.clock import NEVER_NS, SYSTEM_CLOCK, Clock
+from pino_core.coder import apply_pins
+from pino_core.errors import InputError
+from pino_core.network import Network
+from pino_core.problem import Problem, check_budget
+from pino_core.result import Result
+from pino_trainer.pino.deep_prior import DeepPrior, resnet50_backbone, seeded_weights
+from pino_trainer.pino.gumbel_sigmoid import annealed_temperature, gumbel_noise, gumbel_sigmoid
+from pino_trainer.pino.hard_decision import hard_decision
+from pino_trainer.pino.physics_engine import OPEN_OHM, SHORT_OHM, PhysicsEngine
+from pino_trainer.pino.tensor_initialization import initialize_tensor, virtual_channel
+from pino_trainer.weights import training_device
+
+MAX_PROBES = 4096
+_MAX_MATRIX_VALUES = 2**26  # M·Q², of which autograd holds several complex copies
+
+
+@dataclass(frozen=True, kw_only=True)
+class PinoSettings:
+    """The paper's settings, then from `min_temperature` on our choices where it states none.
+
+    Attributes:
+        num_probes: M.
+        max_epochs: T_max.
+        initial_temperature, temperature_decay, min_temperature: τ₀, γ and τ_min.
+        patience, loss_tolerance, gap_tolerance: P, ε_L and ε_gap, for a channel of unit power.
+        short_ohm, open_ohm: the ends of the logarithmic interpolation.
+        num_hidden: the width of the MLP.
+        logit_scale: multiplies the MLP's output.
+        keep_best: answer with the best probe of any epoch. The paper takes the last epoch's.
+    """
+
+    num_probes: int = 64
+    learning_rate: float = 5e-4
+    max_epochs: int = 500
+    initial_temperature: float = 1.0
+    temperature_decay: float = 0.998
+    patience: int = 10
+    loss_tolerance: float = 1e-3
+    gap_tolerance: float = 1e-3
+    min_temperature: float = 0.1
+    short_ohm: float = SHORT_OHM
+    open_ohm: float = OPEN_OHM
+    num_hidden: int = 256
+    logit_scale: float = 0.1
+    weight_decay: float = 0.01
+    keep_best: bool = True
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.num_probes <= MAX_PROBES:
+            raise InputError(f"PINO needs 1 to {MAX_PROBES} probes; got {self.num_probes}")
+        may_be_zero = ("loss_tolerance", "gap_tolerance", "weight_decay", "keep_best")
+        for name, value in vars(self).items():
+            if not 0 <= value < math.inf or (value == 0 and name not in may_be_zero):
+                raise InputError(f"PINO's {name} must be positive and finite; got {value}")
+        if self.temperature_decay > 1:
+            raise InputError(f"PINO's temperature_decay is over 1: {self.temperature_decay}")
+        if self.short_ohm >= self.open_ohm:
+            raise InputError("PINO's short_ohm must be less than its open_ohm")
+
+
+DEFAULT_SETTINGS = PinoSettings()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Epoch:
+    """One epoch's figures over the M probes, on the scale of the problem's own channel."""
+
+    temperature: float
+    loss: float
+    mean_soft_gain: float
+    max_soft_gain: float
+    mean_hard_gain: float
+    max_hard_gain: float
+
+
+def has_converged(epochs: Sequence[Epoch], settings: PinoSettings, gain_scale: float) -> bool:
+    """The dual test: |L(t) − L(t − P)| < ε_L and |mean G_soft − mean G_hard| < ε_gap."""
+    if len(epochs) <= settings.patience:
+        return False
+    now, before = epochs[-1], epochs[-1 - settings.patience]
+    return (
+        abs(now.loss - before.loss) < settings.loss_tolerance * gain_scale
+        and abs(now.mean_soft_gain - now.mean_hard_gain) < settings.gap_tolerance * gain_scale
+    )
+
+
+class PinoFull:
+    """A `Solver`, on CUDA where present. A budget is checked between epochs.
+
+    Args:
+        backbone: builds the feature extractor, for studies with a cheaper one than ResNet-50.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        settings: PinoSettings = DEFAULT_SETTINGS,
+        *,
+        clock: Clock = SYSTEM_CLOCK,
+        backbone: Callable[[], nn.Module] = resnet50_backbone,
+    ) -> None:
+        most_probes = _MAX_MATRIX_VALUES // network.num_switches**2
+        if settings.num_probes > most_probes:
+            raise InputError(
+                f"with {network.num_switches} switches PINO takes at most {most_probes} probes; "
+                f"got {settings.num_probes}"
+            )
+        self.network, self.settings = network, settings
+        self._clock, self._backbone, self._device = clock, backbone, training_device()
+        self._physics = PhysicsEngine(
+            network, short_ohm=settings.short_ohm, open_ohm=settings.open_ohm, dtype=torch.complex64
+        ).to(self._device)
+
+    def solve(
+        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
+    ) -> Result:
+        return self.trace(problem, rng, budget_ms)[0]
+
+    def trace(
+        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
+    ) -> tuple[Result, list[Epoch]]:
+        """Solve, and give every epoch's figures as well."""
+        started_ns, deadline_ns = self._clock.now_ns(), NEVER_NS
+        if budget_ms is not None:
+            check_budget(budget_ms)
+            deadline_ns = started_ns + int(budget_ms * 1e6)
+        settings = self.settings
+        best = apply_pins(np.ones(self.network.num_switches, np.uint8), problem.pins)
+        best_gain, stopped_by, epoch_ns = -1.0, "work", 0
+        epochs: list[Epoch] = []
+        run = None
+        while len(epochs) < settings.max_epochs:
+            if self._clock.now_ns() + epoch_ns >= deadline_ns:
+                stopped_by = "budget"
+                break
+            run = run or _Run(self, problem, rng)
+            before_ns = self._clock.now_ns()
+            epoch, coder = run.step(len(epochs))
+            epoch_ns = self._clock.now_ns() - before_ns
+            epochs.append(epoch)
+            if epoch.max_hard_gain > best_gain or not settings.keep_best:
+                best, best_gain = coder, epoch.max_hard_gain
+            if has_converged(epochs, settings, problem.gain_scale):
+                stopped_by = "converged"
+                break
+        result = problem.result(
+            best,
+            stage="pino-full",
+            stopped_by=stopped_by,
+            elapsed_ms=(self._clock.now_ns() - started_ns) / 1e6,
+            pino_iterations=len(epochs),
+        )
+        return result, epochs
+
+
+class _Run:
+    """One channel's network and optimiser."""
+
+    def __init__(self, solver: PinoFull, problem: Problem, rng: np.random.Generator) -> None:
+        """Step 1: build the input, and draw the weights."""
+        settings, device = solver.settings, solver._device
+        self._settings, self._physics = settings, solver._physics
+        self._problem, self._rng = problem, rng
+        matrix = virtual_channel(problem.channel / math.sqrt(problem.gain_scale), rng)
+        self._input = initialize_tensor(matrix).to(device, memory_format=torch.channels_last)
+        self._numerator = torch.tensor(problem.numerator, device=device)
+        with seeded_weights(rng):
+            self._prior = DeepPrior(
+                solver._backbone(), settings.num_hidden, len(problem.pins), settings.logit_scale
+            )
+        self._prior.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self._optimizer = torch.optim.AdamW(
+            self._prior.parameters(),
+            lr=settings.learning_rate,
+            weight_decay=settings.weight_decay,
+            fused=True,
+        )
+
+    def step(self, number: int) -> tuple[Epoch, Bits]:
+        """Run one epoch, and give its best hard code."""
+        settings, problem = self._settings, self._problem
+
+        # Step 2: L = −(1/M) Σ F_phy(b̂), from one pass of the network and M noise samples.
+        temperature = annealed_temperature(
+            number,
+            settings.initial_temperature,
+            settings.temperature_decay,
+            settings.min_temperature,
+        )
+        noise = gumbel_noise(self._rng, (settings.num_probes, len(problem.pins)), problem.pins)
+        logits = self._prior(self._input)
+        soft_codes = gumbel_sigmoid(logits, noise.to(logits.device), temperature)
+        soft_gains: Tensor = self._physics(soft_codes, self._numerator)
+        loss = -soft_gains.mean()
+
+        # Step 3: update the weights.
+        self._optimizer.zero_grad()
+        (gradient,) = torch.autograd.grad(loss, logits)
+        if gradient.isfinite().all():  # a singular state has none
+            torch.autograd.backward(logits, gradient)
+            self._optimizer.step()
+
+        # Step 4: score the hard codes, exactly.
+        coders = hard_decision(soft_codes)
+        hard_gains = problem.gains(coders)
+        epoch = Epoch(
+            temperature=temperature,
+            loss=loss.item() * problem.gain_scale,
+            mean_soft_gain=-loss.item() * problem.gain_scale,
+            max_soft_gain=soft_gains.max().item() * problem.gain_scale,
+            mean_hard_gain=float(hard_gains.mean()),
+            max_hard_gain=float(hard_gains.max()),
+        )
+        return epoch, coders[hard_gains.argmax()]

@@ -1,0 +1,1 @@
+"""Training a bundle: its codebook, its prior and the HMSM baseline."""

@@ -1,0 +1,122 @@
+"""Training a bundle's parts in turn. The codebook alone needs no PyTorch."""
+
+import contextlib
+import importlib
+import logging
+import shutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import filelock
+
+from pino_core.antenna import Antenna
+from pino_core.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_WEIGHTS, Bundle, create_bundle
+from pino_core.codebook_training import train_codebook
+from pino_core.errors import BundleError, InputError
+from pino_core.files import StrPath
+from pino_core.objective import Objective
+from pino_core.workers import LocalWorkers, Workers
+from pino_trainer.training.job import CHECKPOINT_DIR, Job
+from pino_trainer.training.plan import PARTS, Plan
+
+LOCK_FILE = ".training.lock"
+FILE_OF_PART = {"codebook": CODEBOOK, "prior": PRIOR_WEIGHTS, "hmsm": HMSM_WEIGHTS}
+
+_log = logging.getLogger(__name__)
+
+
+def train_bundle(
+    path: StrPath,
+    antenna: Antenna,
+    objective: Objective,
+    plan: Plan,
+    *,
+    parts: Collection[str] = PARTS,
+    seed: int = 0,
+    workers: Workers | None = None,
+    checkpoint_interval_s: float = 30.0,
+    show_progress: bool = False,
+) -> Bundle:
+    """Bring the bundle at `path` up to `plan`, starting it if it is new.
+
+    Work that the bundle or its checkpoints hold is not done again. On one CPU with one number of
+    threads, the result depends on neither the workers nor interruptions.
+    """
+    for part in parts:
+        if part not in PARTS:
+            raise InputError(f"unknown part {part!r}; use {', '.join(PARTS)}")
+    # Imported now, so that a missing PyTorch is reported before the codebook's minutes are spent.
+    trainers = {
+        part: importlib.import_module(f"pino_trainer.training.{part}").train
+        for part in PARTS[1:]
+        if part in parts
+    }
+    job = Job(
+        folder=Path(path),
+        plan=plan,
+        seed=seed,
+        workers=workers or LocalWorkers(),
+        checkpoint_interval_s=checkpoint_interval_s,
+        show_progress=show_progress,
+    )
+    wanted = {
+        "prior": (plan.prior_labels, plan.prior_steps),
+        "hmsm": (plan.hmsm_labels, plan.hmsm_steps),
+    }
+    with _locked(job.folder):
+        bundle = create_bundle(path, antenna, objective)
+        if "codebook" in parts:
+            bundle = _train_codebook(job, bundle)
+        for part, train in trainers.items():
+            labels_done = _count(bundle, part, "num_labels")
+            steps_done = _count(bundle, part, "num_steps")
+            if labels_done >= wanted[part][0] and steps_done >= wanted[part][1]:
+                _log.info("%s is already trained that far", part)
+            else:
+                bundle = train(job, bundle, steps_done)
+            shutil.rmtree(job.folder / CHECKPOINT_DIR / part, ignore_errors=True)
+        with contextlib.suppress(OSError):  # another part may still have checkpoints
+            (job.folder / CHECKPOINT_DIR).rmdir()
+    return bundle
+
+
+def _train_codebook(job: Job, bundle: Bundle) -> Bundle:
+    wanted = job.plan.codebook_channels
+    if _count(bundle, "codebook", "num_channels") >= wanted:
+        _log.info("codebook is already trained that far")
+        return bundle
+    with job.bar("codebook", wanted, "channels") as bar:
+        return train_codebook(
+            bundle, num_channels=wanted, seed=job.seed, workers=job.workers, progress=bar.update
+        )
+
+
+def _count(bundle: Bundle, part: str, name: str) -> int:
+    """An amount of work that the manifest records for a part, or 0."""
+    count = bundle.settings.get(FILE_OF_PART[part], {}).get(name, 0)
+    if not isinstance(count, int) or count < 0:
+        raise BundleError(f"the manifest of {bundle.path} is damaged: {name} is {count!r}")
+    return count
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep other trainers out. The system drops the lock if this process dies."""
+    lock = filelock.FileLock(folder / LOCK_FILE, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise InputError(
+            f"another `pino train` is writing to {folder}; wait for it, or choose another folder"
+        ) from error
+    except FileExistsError as error:
+        raise InputError(f"cannot train into {folder}: it is not a folder") from error
+    except OSError as error:
+        raise InputError(f"cannot train into {folder}: {error.strerror or error}") from error
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            (folder / LOCK_FILE).unlink()
+        lock.release()

@@ -1,0 +1,72 @@
+"""Supervised training of the HMSM baseline on SEBO's labels."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pino_core.bundle import HMSM_WEIGHTS, Bundle, add_to_bundle
+from pino_core.network import Network
+from pino_trainer.hmsm import HmsmNetworks
+from pino_trainer.invariants import channel_parts
+from pino_trainer.pino.deep_prior import seeded_weights
+from pino_trainer.training.descent import descend
+from pino_trainer.training.job import Job, Stream, generator
+from pino_trainer.training.labels import SeboTeacher, make_labels
+from pino_trainer.training.validation import mean_gain
+from pino_trainer.weights import load_weights, tensor_bytes, training_device
+
+_NUM_STARTS = 64
+_BATCH_SIZE = 256
+_LEARNING_RATE = 4e-3
+_WEIGHT_DECAY = 0.1
+
+
+def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
+    """Train HMSM to the job's plan, from the bundle's weights if it has any."""
+    plan, device = job.plan, training_device()
+    network = Network(bundle.antenna, bundle.objective)
+    num_starts = min(_NUM_STARTS, plan.hmsm_labels)
+    path = job.checkpoint("hmsm", {"starts": num_starts}, ".npz")
+    _, starts = make_labels(job, SeboTeacher(network), Stream.HMSM_STARTS, num_starts, path)
+    recipe = {"num_labels": plan.hmsm_labels}
+    path = job.checkpoint("hmsm", recipe, ".npz")
+    teacher = SeboTeacher(network, starts)
+    modes, coders = make_labels(job, teacher, Stream.HMSM_LABELS, plan.hmsm_labels, path)
+
+    with seeded_weights(generator(job.seed, Stream.HMSM_WEIGHTS)):
+        networks = HmsmNetworks(network)
+    if bundle.has(HMSM_WEIGHTS):
+        load_weights(networks, bundle, HMSM_WEIGHTS)
+    networks.to(device)
+    modes = modes @ networks.projection.rotation_from(network).T
+    inputs = functional.normalize(channel_parts(modes).flatten(1)).to(device)
+    targets = [torch.from_numpy(coding.encode(coders)).to(device) for coding in networks.codings]
+
+    def cross_entropy(rng: np.random.Generator) -> Tensor:
+        batch = torch.from_numpy(rng.integers(len(inputs), size=_BATCH_SIZE)).to(device)
+        losses = [
+            functional.cross_entropy(scores.flatten(0, 1), symbols[batch].flatten())
+            for scores, symbols in zip(networks(inputs[batch]), targets, strict=True)
+        ]
+        return torch.stack(losses).mean()
+
+    recipe["num_steps"] = max(plan.hmsm_steps, steps_done)
+    origin = bundle.hashes.get(HMSM_WEIGHTS)
+    descend(
+        job,
+        networks,
+        cross_entropy,
+        stream=Stream.HMSM_STEPS,
+        steps=range(steps_done, plan.hmsm_steps),
+        learning_rate=_LEARNING_RATE,
+        weight_decay=_WEIGHT_DECAY,
+        checkpoint=job.checkpoint("hmsm", {**recipe, "origin": origin}, ".safetensors"),
+    )
+    settings = {
+        **recipe,
+        "seed": job.seed,
+        "validation_channels": plan.validation_channels,
+        "validation_gain": mean_gain(job, network, networks.proposals),
+    }
+    return add_to_bundle(bundle.path, HMSM_WEIGHTS, tensor_bytes(networks.state_dict()), settings)

@@ -1,0 +1,66 @@
+"""How much work each part of a bundle gets."""
+
+import math
+from dataclasses import dataclass, fields, replace
+
+from pino_core.errors import InputError
+
+PARTS = ("codebook", "prior", "hmsm")
+MAX_SCALE = 100.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Amounts of work. They are counts, not times, so that a seed fixes the result.
+
+    Attributes:
+        codebook_channels: the channels solved to grow the codebook.
+        prior_labels: the search results that the prior is distilled from.
+        prior_steps: AdamW steps on the data-free loss.
+        hmsm_labels: the channels that SEBO labels.
+        hmsm_steps: AdamW steps on those labels.
+        validation_channels: the fresh channels that each network is measured on.
+    """
+
+    codebook_channels: int
+    prior_labels: int
+    prior_steps: int
+    hmsm_labels: int
+    hmsm_steps: int
+    validation_channels: int = 2000
+
+    def __post_init__(self) -> None:
+        for name, count in vars(self).items():
+            if count < 1:
+                raise InputError(f"{name} must be at least 1; got {count}")
+
+    def scaled(self, scale: float) -> "Plan":
+        """Every amount multiplied by `scale`, and rounded up."""
+        if not 0 < scale <= MAX_SCALE:
+            raise InputError(f"the scale must be over 0 and at most {MAX_SCALE:g}; got {scale:g}")
+        return Plan(**{f.name: math.ceil(scale * getattr(self, f.name)) for f in fields(self)})
+
+
+PRESETS = {
+    "quick": Plan(
+        codebook_channels=100_000,
+        prior_labels=20_000,
+        prior_steps=100,
+        hmsm_labels=40_000,
+        hmsm_steps=2_000,
+    ),
+    "full": Plan(
+        codebook_channels=1_000_000,
+        prior_labels=100_000,
+        prior_steps=500,
+        hmsm_labels=200_000,
+        hmsm_steps=10_000,
+    ),
+}
+
+
+def preset_plan(name: str, *, on_gpu: bool = False) -> Plan:
+    """A preset. On a GPU `full` takes more gradient steps; its searches still run on CPUs."""
+    if name == "full" and on_gpu:
+        return replace(PRESETS[name], prior_steps=20_000, hmsm_steps=50_000)
+    return PRESETS[name]
