@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := runs/demo
 
-.PHONY: help setup test lint format proto cpp demo
+.PHONY: help setup test lint format proto cpp demo builtin
 
 help: ## list the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
@@ -44,3 +44,9 @@ demo: setup ## train, export, serve, and stream a moving channel through gRPC
 	$(BIN)/pino train --out $(DEMO) --preset quick
 	$(BIN)/pino export $(DEMO)
 	$(BIN)/python examples/track_channel.py --bundle $(DEMO)
+
+builtin: setup ## rebuild the two bundles that ship in the package
+	$(BIN)/pino train --only codebook --objective normalized --codebook-channels 2400000 --out runs/builtin/normalized
+	$(BIN)/pino train --only codebook --objective realized --codebook-channels 300000 --out runs/builtin/realized
+	for bundle in runs/builtin/*; do $(BIN)/pino export $$bundle || exit; done
+	cp -r runs/builtin/* core/pino_core/data/

@@ -56,7 +56,7 @@ class StepSettings:
     short_ohm: float = 1e-2
     open_ohm: float = 1e6
     learning_rate: float = 2.0
-    weight_decay: float = 0.35
+    weight_decay: float = 0.26
     beta1: float = 0.3
     beta2: float = 0.7
     epsilon: float = 1e-8

@@ -51,7 +51,7 @@ class PinoOutcome:
 
 @dataclass(frozen=True, kw_only=True)
 class ProbeSettings:
-    """Tuned on random channels of the reference antenna, under both objectives.
+    """Tuned on random channels of the reference antenna. The defaults are for `normalized`.
 
     Attributes:
         spread: the scale of a cold probe's random logits.
@@ -71,12 +71,16 @@ class ProbeSettings:
     decay_power: float = 4.0
     jump_correlation: float = 0.97
     prior_logit: float = 3.0
-    pull: float = 2.4
+    pull: float = 2.7
     decision_noise: float = 0.5
     patience: int = 30
 
 
-_TUNED = ProbeSettings()
+# The realized gain is smoother, so its probes do better further from the best coder.
+_TUNED = {
+    "normalized": ProbeSettings(),
+    "realized": ProbeSettings(step=StepSettings(weight_decay=0.35), warm_logit=1.5, pull=1.9),
+}
 
 
 class Probes:
@@ -89,8 +93,8 @@ class Probes:
         numerator: Single,
         state: PinoState | None,
         rng: np.random.Generator,
-        settings: ProbeSettings = _TUNED,
     ) -> None:
+        settings = _TUNED[problem.network.objective.name]
         self._backend, self._problem, self._numerator = backend, problem, numerator
         self._rng, self._settings = rng, settings
         self._shape = (NUM_PROBES, len(problem.pins))

@@ -76,15 +76,13 @@ def test_the_channels_scale_does_not_matter(engine, method, scale):
 
 
 def test_a_link_helps_pino_on_a_moving_channel(engine):
-    track = channel_track(np.random.default_rng(2), 60, 72, 0.99)
-    work = {"method": "pino", "max_iterations": 10}
-    warm, cold = (
-        np.mean(
-            [optimize(engine, t, channel=g, link_id=link, **work).gain for t, g in enumerate(track)]
-        )
-        for link in ("moving", "")
-    )
-    assert warm > 1.15 * cold
+    rng, warm, cold = np.random.default_rng(2), [], []
+    for track in range(8):
+        for channel in channel_track(rng, 40, 72, 0.99):
+            for gains, link_id in (warm, f"track {track}"), (cold, ""):
+                update = Update(channel=channel, method="pino", link_id=link_id, max_iterations=8)
+                gains.append(engine.optimize(update, rng=rng).gain)
+    assert np.mean(warm) > 1.15 * np.mean(cold)
 
 
 def test_limits_on_work_give_one_answer_for_a_seed(engine):
