@@ -43,7 +43,8 @@ def make_solver(method: str, model: Model, settings: MethodSettings | None = Non
         )
     match method:
         case "auto" | "pino":
-            from pino_edge.engine import Engine, EngineSettings, EngineSolver
+            from pino_edge.engine import Engine, EngineSettings
+            from pino_edge.engine_solver import EngineSolver
 
             engine_settings = EngineSettings(
                 backend=settings.backend, threads=settings.threads, use_codebook=method == "auto"

@@ -50,8 +50,8 @@ class Antenna:
         self._keep("e_oc", finite_complex(self.e_oc, "E_oc"))
         if not self.e_oc.any():
             raise InputError("E_oc is all zero, so the antenna radiates nothing")
-        for name, values in (("Z", self.z), ("E_oc", self.e_oc)):
-            if not 1e-30 <= np.abs(values.view(np.float64)).max() <= 1e30:
+        for name, matrix in (("Z", self.z), ("E_oc", self.e_oc)):
+            if not 1e-30 <= np.abs(matrix.view(np.float64)).max() <= 1e30:
                 raise InputError(f"the largest value of {name} is outside 1e-30 to 1e30")
         frequency = finite_real(self.frequency_hz, "frequency_hz")
         if frequency.size != 1 or frequency.item() <= 0:

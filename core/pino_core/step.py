@@ -140,7 +140,8 @@ def prior_input(channel: Complex) -> Single:
 def check_channel(num_angles: int) -> Complex:
     """(2K,) a chirp to check back ends on. Unlike a seeded channel, it is the same in any NumPy."""
     k = np.arange(1.0, 2 * num_angles + 1)
-    return np.exp(0.7j * k**2)
+    chirp: Complex = np.exp(0.7j * k**2)
+    return chirp
 
 
 def _gain_and_slope(problem: Problem, loads: Real) -> tuple[float, Real]:

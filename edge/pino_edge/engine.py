@@ -14,7 +14,7 @@ from pino_core.coder import Pins, as_coders
 from pino_core.errors import InputError
 from pino_core.model import Model
 from pino_core.pilots import Pilots, estimate_channel
-from pino_core.problem import DEFAULT_BUDGET_MS, Problem
+from pino_core.problem import Problem
 from pino_core.result import Result
 from pino_core.search import Search
 from pino_core.sounding import choose_sounding_coders
@@ -169,12 +169,6 @@ class Engine:
             elapsed_ms=(now_ns() - started_ns) / 1e6,
         )
 
-    def solve(
-        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
-    ) -> Result:
-        """Method `auto` as a `Solver`."""
-        return EngineSolver(self, "auto").solve(problem, rng, budget_ms)
-
     def _warm_up(self) -> None:
         """Take every path once, so that the first request is no slower than the rest."""
         network, rng = self.model.network, np.random.default_rng(0)
@@ -188,23 +182,3 @@ class Engine:
         self.optimize(replace(update, applied_coder=coders[0]), rng=rng)
         for _ in range(8):  # Python specialises a function's code only after several calls
             self.optimize(Update(channel=channel.astype(np.complex64), budget_ms=0.1), rng=rng)
-
-
-@dataclass(frozen=True)
-class EngineSolver:
-    """One of an engine's methods as a `Solver`."""
-
-    engine: Engine
-    method: str
-
-    def solve(
-        self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
-    ) -> Result:
-        opened, shorted = (np.flatnonzero(problem.pins == bit) + 1 for bit in (1, 0))
-        update = Update(
-            channel=problem.channel,
-            method=self.method,
-            budget_ms=DEFAULT_BUDGET_MS if budget_ms is None else budget_ms,
-            pins=Pins(open=tuple(opened.tolist()), short=tuple(shorted.tolist())),
-        )
-        return self.engine.optimize(update, rng=rng)

@@ -137,7 +137,7 @@ class Server(AbstractContextManager["Server"]):
 
     def _start_grpc(self, settings: ServerSettings, undo: ExitStack) -> None:
         address = parse_address(settings.listen)
-        credentials = settings.tls and settings.tls.server_credentials()
+        credentials = None if settings.tls is None else settings.tls.server_credentials()
         check_free(address)
         # Every admitted call has a thread at once, so nothing queues where the budget cannot see.
         num_threads = settings.max_requests + settings.max_streams + _SPARE_THREADS

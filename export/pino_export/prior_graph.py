@@ -51,7 +51,7 @@ def with_half_convolutions(model: onnx.ModelProto) -> onnx.ModelProto:
     graph = result.graph
     weights = {each.name: each for each in graph.initializer}
     halves: set[str] = set()
-    nodes = []
+    nodes: list[onnx.NodeProto] = []
 
     def converted(name: str, to_half: bool) -> str:
         if (name in halves) == to_half or not name:

@@ -18,7 +18,7 @@ from pino_core.result import Result
 from pino_trainer.pino.deep_prior import DeepPrior, resnet50_backbone, seeded_weights
 from pino_trainer.pino.gumbel_sigmoid import annealed_temperature, gumbel_noise, gumbel_sigmoid
 from pino_trainer.pino.hard_decision import hard_decision
-from pino_trainer.pino.physics_engine import OPEN_OHM, SHORT_OHM, PhysicsEngine
+from pino_trainer.pino.physics_engine import PhysicsEngine
 from pino_trainer.pino.tensor_initialization import initialize_tensor, virtual_channel
 from pino_trainer.weights import training_device
 
@@ -38,6 +38,7 @@ class PinoSettings:
         short_ohm, open_ohm: the ends of the logarithmic interpolation.
         num_hidden: the width of the MLP.
         logit_scale: multiplies the MLP's output.
+        weight_decay: large, so that the logits do not saturate and the probes keep exploring.
         keep_best: answer with the best probe of any epoch. The paper takes the last epoch's.
     """
 
@@ -50,11 +51,11 @@ class PinoSettings:
     loss_tolerance: float = 1e-3
     gap_tolerance: float = 1e-3
     min_temperature: float = 0.1
-    short_ohm: float = SHORT_OHM
-    open_ohm: float = OPEN_OHM
+    short_ohm: float = 1.0
+    open_ohm: float = 1e5
     num_hidden: int = 256
     logit_scale: float = 0.1
-    weight_decay: float = 0.01
+    weight_decay: float = 30.0
     keep_best: bool = True
 
     def __post_init__(self) -> None:

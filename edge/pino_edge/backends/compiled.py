@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pino_core.arrays import Single
-from pino_core.jit import tight_kernel
+from pino_core.jit import signed, tight_kernel
 from pino_core.model import Model
 from pino_core.simd import LANES, aligned_zeros, fill, load, store
 from pino_core.step import LARGEST, NUM_PROBES, STATE, StepMatrices
@@ -90,7 +90,7 @@ def _solve_currents(impedance: Single, work: Single) -> None:
         row, at = i * ports, currents + i
         store(work, at * _ENTRY, 0 - load(work, row * _ENTRY))
         store(work, at * _ENTRY + LANES, 0 - load(work, row * _ENTRY + LANES))
-        _subtract_products(work, at, row + i + 1, at + 1, np.int64(1), ports - 1 - i)
+        _subtract_products(work, at, row + i + 1, at + 1, signed(1), ports - 1 - i)
 
 
 @tight_kernel

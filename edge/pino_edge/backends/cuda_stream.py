@@ -67,7 +67,7 @@ class Stream:
         host = cuda_call("cudaMallocHost", size)
         self._owned.callback(cuda_call, "cudaFreeHost", host)
         memory = (ctypes.c_byte * size).from_address(host)
-        buffer = Buffer(device, np.frombuffer(memory, np.float32).reshape(shape))
+        buffer = Buffer(device, np.frombuffer(memoryview(memory), np.float32).reshape(shape))
         buffer.host[...] = 0
         return buffer
 
