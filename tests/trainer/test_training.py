@@ -1,8 +1,10 @@
 """`pino train`: what the networks learn, and that no interruption changes it."""
 
 import json
+import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import filelock
 import numpy as np
@@ -15,11 +17,13 @@ from pino_core.bundle import HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS, add_to_bu
 from pino_core.channel import rayleigh_channels
 from pino_core.errors import BundleError
 from pino_core.model import load_model
+from pino_core.network import Network
 from pino_core.objective import Objective
 from pino_core.workers import LocalWorkers
 from pino_trainer.hmsm import Hmsm, codings
 from pino_trainer.invariants import channel_parts
-from pino_trainer.prior import load_prior
+from pino_trainer.pino.deep_prior import resnet50_backbone
+from pino_trainer.prior import Prior, load_prior
 from pino_trainer.training import descent
 from pino_trainer.training.bundle import LOCK_FILE, train_bundle
 from pino_trainer.training.plan import Plan
@@ -66,6 +70,28 @@ def test_the_prior_ignores_the_channels_phase_and_scale(bundle):
     with torch.no_grad():
         plain, turned = (prior(channel_parts(k * CHANNELS[:4])) for k in (1, 1e-9 * np.exp(2j)))
     assert turned.numpy() == pytest.approx(plain.numpy(), abs=0.02)
+
+
+def test_training_convolutions_equal_torchvisions():
+    ours, theirs = Prior(Network(ANTENNA)).backbone.double(), resnet50_backbone().double()
+    ours.load_state_dict(theirs.state_dict())
+    images = torch.from_numpy(np.random.default_rng(0).normal(size=(8, 2, 16, 16)))
+    with torch.no_grad():
+        assert ours(images).numpy() == pytest.approx(theirs(images).numpy(), abs=1e-6)
+
+
+def test_the_table_can_be_left_out_with_no_more_training(bundle, tmp_path):
+    shutil.copytree(bundle.path, tmp_path / "b")
+    plain = train(tmp_path / "b", parts=["prior"], prior_table=False)
+    made, before = plain.settings[PRIOR_WEIGHTS], bundle.settings[PRIOR_WEIGHTS]
+    assert made["validation_gain"] == before["resnet_gain"] < before["validation_gain"]
+    assert train(tmp_path / "b", parts=["prior"]).hashes == bundle.hashes
+
+
+def test_the_resnet_alone_learns(tmp_path):
+    plan = replace(PLAN, prior_steps=40, validation_channels=300)
+    made = train_bundle(tmp_path, ANTENNA, Objective(), plan, parts=["prior"], prior_table=False)
+    assert made.settings[PRIOR_WEIGHTS]["validation_gain"] > 1.3  # a blind guess gets 1
 
 
 def test_interruptions_and_workers_change_nothing(bundle, tmp_path, monkeypatch):

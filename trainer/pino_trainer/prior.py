@@ -1,9 +1,11 @@
 """The deep prior trained across channels: one pass turns a channel into logits.
 
-    logits = MLP([ResNet-50(c cᴴ), c cᴴ]) + Σ_k softmax_k(β |a_k · c|²) v_k
+    logits = 2 tanh(MLP(ResNet-50(c cᴴ)) / 2) + Σ_k softmax_k(β |a_k · c|²) v_k
 
-c is the channel in the antenna's modes. The second term is the head's gated layer: good coders
-for one channel can differ in half their bits, and a softmax picks one where a ReLU would blend.
+c is the channel in the antenna's modes. The first term is the paper's network, learned by gradient
+descent. The second is a table of search results, written as a gated layer: good coders for one
+channel can differ in half their bits, and a softmax picks one where a ReLU would blend. Where the
+table is sure of a bit it outweighs the network.
 """
 
 import numpy as np
@@ -19,13 +21,14 @@ from pino_core.model import Model
 from pino_core.network import Network
 from pino_core.problem import Problem
 from pino_core.result import Result
-from pino_trainer.invariants import SIDE, ModeProjection, channel_parts, outer_product
+from pino_trainer.invariants import ModeProjection, channel_parts, outer_product
 from pino_trainer.pino.deep_prior import NUM_FEATURES, mlp_head, resnet50_backbone, seeded_weights
 from pino_trainer.weights import load_weights, tensor_bytes
 
 NUM_UNITS = 16384
 _NUM_HIDDEN = 256
 _SHARPNESS = 1000.0
+_MAX_NETWORK_LOGIT = 2.0
 
 
 class GatedLayer(nn.Module):
@@ -51,21 +54,47 @@ class GatedLayer(nn.Module):
         return torch.softmax(_SHARPNESS * scores, dim=1) @ self.values
 
 
+class _SmallMapConv(nn.Conv2d):
+    """Trains on a map of one pixel as the product with its centre tap, all that padding leaves.
+
+    The prior's image is that small in ResNet-50's last two stages, so a CPU step is 3 times faster.
+    """
+
+    def forward(self, maps: Tensor) -> Tensor:
+        if not self.training or maps.shape[2:] != (1, 1):
+            return super().forward(maps)
+        centre = self.kernel_size[0] // 2
+        taps = self.weight[:, :, centre, centre]
+        return nn.functional.linear(maps.flatten(1), taps)[:, :, None, None]
+
+
+def _skip_padding(backbone: nn.Module) -> None:
+    for module in backbone.modules():
+        if isinstance(module, nn.Conv2d):
+            module.__class__ = _SmallMapConv  # torchvision has no argument for its convolutions
+
+
 class Prior(nn.Module):
     """`channel_parts` (B, 2, 2K) → logits (B, Q), positive for open. All in real float32."""
 
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.projection = ModeProjection(network)
-        self.backbone = resnet50_backbone()
-        self.head = mlp_head(NUM_FEATURES + 2 * SIDE**2, _NUM_HIDDEN, network.num_switches)
+        self.backbone = resnet50_backbone(zero_residuals=True)
+        _skip_padding(self.backbone)
+        self.centring = nn.BatchNorm1d(NUM_FEATURES, affine=False)
+        self.head = mlp_head(NUM_FEATURES, _NUM_HIDDEN, network.num_switches)
         self.gated = GatedLayer(self.projection.num_modes, network.num_switches)
 
     def forward(self, channels: Tensor) -> Tensor:
         modes = self.projection(channels)
-        image = outer_product(modes)
-        features = torch.cat([self.backbone(image), image.flatten(1)], dim=1)
-        logits: Tensor = self.head(features) + self.gated(modes)
+        learned = _MAX_NETWORK_LOGIT * torch.tanh(self.learned(modes) / _MAX_NETWORK_LOGIT)
+        logits: Tensor = learned + self.gated(modes)
+        return logits
+
+    def learned(self, modes: Tensor) -> Tensor:
+        """(B, Q) the ResNet's own logits, for projected channels (B, 2·modes)."""
+        logits: Tensor = self.head(self.centring(self.backbone(outer_product(modes))))
         return logits
 
     @torch.no_grad()
@@ -88,7 +117,8 @@ def add_untrained_prior(bundle: Bundle, seed: int = 0) -> Bundle:
     """Put a prior of random weights in a bundle, to try an export or a device without training."""
     with seeded_weights(np.random.default_rng(seed)):
         prior = Prior(Network(bundle.antenna, bundle.objective))
-        # The head's output starts at zero, which would hide the backbone from any comparison.
+        # Weights that start at zero would hide most of the network from any comparison.
+        prior.backbone = resnet50_backbone()
         nn.init.normal_(prior.head.get_parameter("2.weight"), std=0.02)
     data = tensor_bytes(prior.state_dict())
     return add_to_bundle(bundle.path, PRIOR_WEIGHTS, data, outdates=[PRIOR_GRAPH])

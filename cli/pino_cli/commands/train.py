@@ -52,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PART,PART",
         help=f"some of {','.join(PARTS)}; the codebook alone needs no PyTorch",
     )
+    parser.add_argument(
+        "--no-prior-table",
+        action="store_true",
+        help="make the prior the ResNet-50 alone, without its table of search results",
+    )
     parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="default: 0")
     parser.add_argument(
         "--scheduler",
@@ -72,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
             parts=args.only,
             seed=args.seed,
             workers=workers,
+            prior_table=not args.no_prior_table,
             show_progress=True,
         )
     for part in args.only:
@@ -116,7 +122,8 @@ def _summary(bundle: Bundle, part: str) -> str:
     made = bundle.settings[FILE_OF_PART[part]]
     if part == "codebook":
         return f"{made['num_entries']:,} entries from {made['num_channels']:,} channels"
+    alone = f" (the ResNet alone: {made['resnet_gain']:.2f})" if made.get("has_table") else ""
     return (
-        f"mean gain {made['validation_gain']:.2f} on {made['validation_channels']:,} fresh "
+        f"mean gain {made['validation_gain']:.2f}{alone} on {made['validation_channels']:,} fresh "
         f"channels, after {made['num_labels']:,} labels and {made['num_steps']:,} steps"
     )

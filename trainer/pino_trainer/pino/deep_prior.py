@@ -15,9 +15,12 @@ NUM_FEATURES = 2048
 _SEED_LOCK = threading.Lock()
 
 
-def resnet50_backbone() -> nn.Module:
-    """torchvision's ResNet-50 with a 2-channel stem and no classifier: (B, 2, S, S) → (B, 2048)."""
-    backbone = resnet50(weights=None)
+def resnet50_backbone(*, zero_residuals: bool = False) -> nn.Module:
+    """torchvision's ResNet-50 with a 2-channel stem and no classifier: (B, 2, S, S) → (B, 2048).
+
+    With `zero_residuals` each block starts as the identity, which a short training needs.
+    """
+    backbone = resnet50(weights=None, zero_init_residual=zero_residuals)
     backbone.conv1 = nn.Conv2d(2, 64, kernel_size=7, stride=2, padding=3, bias=False)
     nn.init.kaiming_normal_(backbone.conv1.weight, mode="fan_out", nonlinearity="relu")
     backbone.fc = nn.Identity()

@@ -34,6 +34,7 @@ def train_bundle(
     parts: Collection[str] = PARTS,
     seed: int = 0,
     workers: Workers | None = None,
+    prior_table: bool = True,
     checkpoint_interval_s: float = 30.0,
     show_progress: bool = False,
 ) -> Bundle:
@@ -56,6 +57,7 @@ def train_bundle(
         plan=plan,
         seed=seed,
         workers=workers or LocalWorkers(),
+        prior_table=prior_table,
         checkpoint_interval_s=checkpoint_interval_s,
         show_progress=show_progress,
     )
@@ -70,7 +72,9 @@ def train_bundle(
         for part, train in trainers.items():
             labels_done = _count(bundle, part, "num_labels")
             steps_done = _count(bundle, part, "num_steps")
-            if labels_done >= wanted[part][0] and steps_done >= wanted[part][1]:
+            has_table = bundle.settings.get(FILE_OF_PART[part], {}).get("has_table", prior_table)
+            is_enough = labels_done >= wanted[part][0] and steps_done >= wanted[part][1]
+            if is_enough and has_table == prior_table:
                 _log.info("%s is already trained that far", part)
             else:
                 bundle = train(job, bundle, steps_done)

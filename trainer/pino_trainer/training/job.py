@@ -41,6 +41,7 @@ class Job:
 
     Attributes:
         folder: the bundle's.
+        prior_table: give the prior its table of search results, beside the ResNet.
         checkpoint_interval_s: the most work that a crash can lose.
     """
 
@@ -48,6 +49,7 @@ class Job:
     plan: Plan
     seed: int
     workers: Workers
+    prior_table: bool
     checkpoint_interval_s: float
     show_progress: bool
 

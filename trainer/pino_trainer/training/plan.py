@@ -16,7 +16,7 @@ class Plan:
     Attributes:
         codebook_channels: the channels solved to grow the codebook.
         prior_labels: the search results that the prior is distilled from.
-        prior_steps: AdamW steps on the data-free loss.
+        prior_steps: AdamW steps of its ResNet-50.
         hmsm_labels: the channels that SEBO labels.
         hmsm_steps: AdamW steps on those labels.
         validation_channels: the fresh channels that each network is measured on.
@@ -45,14 +45,14 @@ PRESETS = {
     "quick": Plan(
         codebook_channels=100_000,
         prior_labels=20_000,
-        prior_steps=100,
+        prior_steps=500,
         hmsm_labels=40_000,
         hmsm_steps=2_000,
     ),
     "full": Plan(
         codebook_channels=1_000_000,
         prior_labels=100_000,
-        prior_steps=500,
+        prior_steps=3_000,
         hmsm_labels=200_000,
         hmsm_steps=10_000,
     ),
