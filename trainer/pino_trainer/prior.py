@@ -27,7 +27,7 @@ from pino_trainer.weights import load_weights, tensor_bytes
 
 NUM_UNITS = 16384
 _NUM_HIDDEN = 256
-_SHARPNESS = 1000.0
+_SHARPNESS = 1e4
 _MAX_NETWORK_LOGIT = 2.0
 
 

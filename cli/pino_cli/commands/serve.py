@@ -79,7 +79,6 @@ def run(args: argparse.Namespace) -> int:
         signal.signal(number, lambda number, _frame: signals.put(number))
     with Server(make_engine(), settings) as server, contextlib.suppress(KeyboardInterrupt):
         shorten_pauses()
-        _log.info("PINO runs on %s", server.engine.backend_name)
         if server.metrics_address is not None:
             _log.info("metrics at http://%s/metrics", server.metrics_address)
         print(f"listening on {server.address}", flush=True)

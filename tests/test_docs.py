@@ -1,0 +1,65 @@
+"""The README and the docs: their links lead somewhere, and their commands and code work."""
+
+import argparse
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pino_cli.main import COMMANDS
+from pino_edge.spawn import spawn_server
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+
+
+def blocks(page, *languages):
+    return [code for language, code in FENCE.findall(page.read_text()) if language in languages]
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", FENCE.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    broken = []
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", FENCE.sub("", page.read_text())):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    assert [p.name for p in PAGES[1:] if f"(docs/{p.name})" not in PAGES[0].read_text()] == []
+
+
+def test_every_command_shown_parses():
+    text = "".join(code for page in PAGES for code in blocks(page, "", "sh")).replace("\\\n", "")
+    shown = set()
+    for line in re.findall(r"^ *pino (.*?)&?$", text, re.MULTILINE):
+        name, *words = shlex.split(line, comments=True)
+        parser = argparse.ArgumentParser(allow_abbrev=False)
+        module = f"pino_cli.commands.{'import_' if name == 'import' else name}"
+        importlib.import_module(module).add_arguments(parser)
+        parser.parse_args(words)
+        shown.add(name)
+    assert shown == set(COMMANDS)
+
+
+def test_every_python_example_runs(tmp_path):
+    examples = [code for page in PAGES for code in blocks(page, "python")]
+    assert len(examples) >= 3
+    with spawn_server("--objective", "realized") as server:
+        for code in examples:
+            command = [sys.executable, "-c", code.replace("127.0.0.1:50051", server.address)]
+            ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+            assert ended.returncode == 0, code + ended.stderr
