@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 
-from pino_core.channel import channel_track, doppler_correlation
+from pino_core import channel_track, doppler_correlation
 from pino_core.coder import coder_to_text
-from pino_edge.client import Client
+from pino_edge import Client
 from pino_edge.spawn import spawn_server
 
 NUM_UPDATES = 200

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from pino_cli.main import COMMANDS
@@ -58,6 +59,7 @@ def test_every_command_shown_parses():
 def test_every_python_example_runs(tmp_path):
     examples = [code for page in PAGES for code in blocks(page, "python")]
     assert len(examples) >= 3
+    np.save(tmp_path / "g.npy", np.ones((3, 144), complex))
     with spawn_server("--objective", "realized") as server:
         for code in examples:
             command = [sys.executable, "-c", code.replace("127.0.0.1:50051", server.address)]

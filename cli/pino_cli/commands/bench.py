@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
         **subject.setup,
         "method": load.method,
         "channels": channels.name,
-        "load": f"{load.num_updates} updates, {load.num_links or 'no'} links, {pace}",
+        "load": f"{load.num_updates} updates, links: {load.num_links or 'none'}, {pace}",
     }
     report = Report(setup=setup, resident_mb=resident_mb, runs=runs)
     print(report.to_json() if args.json else report.to_table())
