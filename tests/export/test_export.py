@@ -6,6 +6,7 @@ import pytest
 from pino_cli.main import main
 from pino_core.bundle import (
     PRIOR_GRAPH,
+    PRIOR_WEIGHTS,
     STEP_GRAPH,
     add_to_bundle,
     builtin_bundle,
@@ -29,11 +30,22 @@ torch = pytest.importorskip("torch")
 from pino_export import bundle_export, comparison, tensorrt_rules  # noqa: E402
 from pino_export.graph_builder import GraphBuilder  # noqa: E402
 from pino_export.step_graph import build_step_graph  # noqa: E402
-from pino_trainer.prior import add_untrained_prior, load_prior  # noqa: E402
+from pino_trainer.pino.deep_prior import resnet50_backbone, seeded_weights  # noqa: E402
+from pino_trainer.prior import Prior, load_prior  # noqa: E402
+from pino_trainer.weights import tensor_bytes  # noqa: E402
 
 
 def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def add_untrained_prior(bundle):
+    with seeded_weights(np.random.default_rng(0)):
+        prior = Prior(Network(bundle.antenna, bundle.objective))
+        # Weights that start at zero would hide most of the network from any comparison.
+        prior.backbone = resnet50_backbone()
+        torch.nn.init.normal_(prior.head.get_parameter("2.weight"), std=0.02)
+    add_to_bundle(bundle.path, PRIOR_WEIGHTS, tensor_bytes(prior.state_dict()))
 
 
 @pytest.fixture

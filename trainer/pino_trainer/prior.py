@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from pino_core.arrays import Bits, Complex
-from pino_core.bundle import PRIOR_GRAPH, PRIOR_WEIGHTS, Bundle, add_to_bundle
+from pino_core.bundle import PRIOR_WEIGHTS, Bundle
 from pino_core.clock import SYSTEM_CLOCK
 from pino_core.coder import apply_pins
 from pino_core.errors import BundleError
@@ -22,8 +22,8 @@ from pino_core.network import Network
 from pino_core.problem import Problem
 from pino_core.result import Result
 from pino_trainer.invariants import ModeProjection, channel_parts, outer_product
-from pino_trainer.pino.deep_prior import NUM_FEATURES, mlp_head, resnet50_backbone, seeded_weights
-from pino_trainer.weights import load_weights, tensor_bytes
+from pino_trainer.pino.deep_prior import NUM_FEATURES, mlp_head, resnet50_backbone
+from pino_trainer.weights import load_weights
 
 NUM_UNITS = 16384
 _NUM_HIDDEN = 256
@@ -111,17 +111,6 @@ def load_prior(bundle: Bundle) -> Prior:
         prior = Prior(network)
     load_weights(prior, bundle, PRIOR_WEIGHTS)
     return prior.eval()
-
-
-def add_untrained_prior(bundle: Bundle, seed: int = 0) -> Bundle:
-    """Put a prior of random weights in a bundle, to try an export or a device without training."""
-    with seeded_weights(np.random.default_rng(seed)):
-        prior = Prior(Network(bundle.antenna, bundle.objective))
-        # Weights that start at zero would hide most of the network from any comparison.
-        prior.backbone = resnet50_backbone()
-        nn.init.normal_(prior.head.get_parameter("2.weight"), std=0.02)
-    data = tensor_bytes(prior.state_dict())
-    return add_to_bundle(bundle.path, PRIOR_WEIGHTS, data, outdates=[PRIOR_GRAPH])
 
 
 class PriorSolver:
