@@ -200,9 +200,13 @@ def test_the_real_cuda_bindings_report_a_status():
     from pino_edge.backends.cuda_stream import cuda_call
 
     assert all(hasattr(runtime, name) for name in dir(Gpu) if name.startswith("cuda"))
-    status, count = runtime.cudaGetDeviceCount()
-    if status == runtime.cudaError_t.cudaSuccess:
+    try:
+        status, count = runtime.cudaGetDeviceCount()
+        cause = status.name
+    except RuntimeError:
+        cause = "libcuda"
+    if cause == "cudaSuccess":
         assert cuda_call("cudaGetDeviceCount") == count
     else:
-        with pytest.raises(BackendError, match=status.name):
+        with pytest.raises(BackendError, match=cause):
             cuda_call("cudaGetDeviceCount")

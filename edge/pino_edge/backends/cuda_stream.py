@@ -20,7 +20,10 @@ def cuda_call(name: str, *arguments: object) -> Any:
     """Call the CUDA runtime, which returns a status rather than raising, and give the result."""
     from cuda.bindings import runtime
 
-    status, *results = getattr(runtime, name)(*arguments)
+    try:
+        status, *results = getattr(runtime, name)(*arguments)
+    except RuntimeError as error:  # cuda-python 12.6 does raise when it cannot load the driver
+        raise BackendError(f"{name} failed: {error}") from error
     if status != runtime.cudaError_t.cudaSuccess:
         is_too_new = status == runtime.cudaError_t.cudaErrorInsufficientDriver
         remedy = "match cuda-python to the driver; JetPack 6 needs 'cuda-python>=12.6.1,<13'"

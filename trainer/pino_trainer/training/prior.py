@@ -47,7 +47,7 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
     for weight in prior.gated.parameters():
         weight.requires_grad_(False).zero_()
     prior.to(device)
-    prior.backbone.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    prior.backbone.to(memory_format=torch.channels_last)
 
     def cross_entropy(rng: np.random.Generator) -> Tensor:
         channels = rayleigh_channels(rng, _BATCH_SIZE, network.num_angles)
