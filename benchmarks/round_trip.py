@@ -4,7 +4,8 @@ Each server is a process of its own on loopback. The subjects take turns in shor
 the machine's drift falls on all alike. The engine's time is the reply's `elapsed_us` less its
 "queue" phase, so decoding and the server's hand-offs between threads count as overhead. The echo is
 grpcio's plain threaded server, sending back no bytes. A second echo computes for the length of the
-budget first: it shows what any server pays for letting the caller's core fall asleep.
+budget first: it shows what any server pays for letting the caller's core fall asleep. A third also
+reads ahead on a thread of its own, as any grpcio server must if newer updates are to supersede.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import itertools
 import queue
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -47,9 +49,22 @@ def serve_echo() -> None:
                 pass
             yield b"%d" % elapsed_ns
 
+    def read_ahead(requests: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+        waiting: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+        def read() -> None:
+            with contextlib.suppress(grpc.RpcError):
+                for request in requests:
+                    waiting.put(request)
+            waiting.put(None)
+
+        threading.Thread(target=read, daemon=True).start()
+        return work(iter(waiting.get, None), context)
+
     methods: dict[str, Any] = {
         "Echo": grpc.stream_stream_rpc_method_handler(echo),
         "Work": grpc.stream_stream_rpc_method_handler(work),
+        "ReadAhead": grpc.stream_stream_rpc_method_handler(read_ahead),
     }
     server = grpc.server(
         ThreadPoolExecutor(8), [grpc.method_handlers_generic_handler("E", methods)]
@@ -106,12 +121,14 @@ def compare(client: Client, echo_channel: grpc.Channel, budget_ms: float, count:
     with (
         lock_step(echo_channel.stream_stream("/E/Echo")) as echo,
         lock_step(echo_channel.stream_stream("/E/Work")) as busy_echo,
+        lock_step(echo_channel.stream_stream("/E/ReadAhead")) as eager_echo,
         lock_step(client.stub.Track) as bare,
         client.track("b", budget_ms=budget_ms) as link,
     ):
         subjects: dict[str, Exchange] = {
             "empty echo": lambda: float(echo(b"") or 0),
             "echo after as much work": lambda: int(busy_echo(work)) / 1e3,
+            "that, reading ahead": lambda: int(eager_echo(work)) / 1e3,
             "Track, protobuf messages": lambda: engine_us(bare(next(requests))),
             "Track, Python client": lambda: 1e3 * engine_ms(link.optimize(next(channels))),
         }
