@@ -204,7 +204,7 @@ def test_the_real_cuda_bindings_report_a_status():
         status, count = runtime.cudaGetDeviceCount()
         cause = status.name
     except RuntimeError:
-        cause = "libcuda"
+        cause = "cudaGetDeviceCount failed"
     if cause == "cudaSuccess":
         assert cuda_call("cudaGetDeviceCount") == count
     else:
