@@ -16,6 +16,7 @@ from pino_core.model import Model, load_model
 from pino_core.network import Network
 from pino_core.objective import Objective
 from pino_core.problem import Problem
+from pino_core.search import Search
 from pino_edge.backends import BackendError, base, worker
 from pino_edge.backends.base import StepOutput
 from pino_edge.backends.compiled import NumbaBackend
@@ -147,7 +148,8 @@ def test_a_virtual_clock_is_charged_for_each_iteration(make, problem):
 
 
 def test_the_prior_is_asked_for_new_links_and_jumps_if_it_fits(make, model, problem, monkeypatch):
-    good = run(make(backend="numba"), problem, iterations=500).coders[0]
+    search = Search(model.network, max_moves=50_000)  # a peak that one iteration cannot better
+    good = search.solve(problem, np.random.default_rng(0)).coder
     asked = []
     monkeypatch.setattr(NumbaBackend, "has_prior", True)
     monkeypatch.setattr(NumbaBackend, "prior", lambda _, g: asked.append(g) or 8.0 * good - 4)

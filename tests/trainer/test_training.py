@@ -9,6 +9,9 @@ from dataclasses import replace
 import filelock
 import numpy as np
 import pytest
+
+pytest.importorskip("torch")
+
 import torch
 
 from pino_cli.main import main
