@@ -102,10 +102,10 @@ def test_convergence_needs_both_a_still_loss_and_a_closed_gap(drift, gap, expect
 @pytest.mark.parametrize("scale", [1, 1e-9])
 def test_training_raises_the_mean_gain_and_keeps_pins(name, scale):
     problem = problem_for(SMALL, name, scale, open=(2,), short=(5,))
-    solver = PinoFull(problem.network, PinoSettings(max_epochs=60), backbone=Ones)
+    solver = PinoFull(problem.network, PinoSettings(max_epochs=200), backbone=Ones)
     result, epochs = solver.trace(problem, np.random.default_rng(0))
     assert epochs[-1].mean_soft_gain > 1.5 * epochs[0].mean_soft_gain
-    assert epochs[-1].mean_hard_gain > epochs[0].mean_hard_gain
+    assert epochs[-1].mean_hard_gain > 1.5 * epochs[0].mean_hard_gain
     assert result.coder[[1, 4]].tolist() == [1, 0]
     assert result.gain / oracle.gain(SMALL, problem.channel, result.coder, name) == pytest.approx(1)
     assert result.gain / max(epoch.max_hard_gain for epoch in epochs) == pytest.approx(1)
