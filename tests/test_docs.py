@@ -1,7 +1,5 @@
 """The README and the docs: their links lead somewhere, and their commands and code work."""
 
-import argparse
-import importlib
 import re
 import shlex
 import subprocess
@@ -11,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pino_cli.main import COMMANDS
+from pino_cli.main import COMMANDS, load_command
 from pino_edge.spawn import spawn_server
 
 ROOT = Path(__file__).parents[1]
@@ -48,9 +46,7 @@ def test_every_command_shown_parses():
     shown = set()
     for line in re.findall(r"^ *pino (.*?)&?$", text, re.MULTILINE):
         name, *words = shlex.split(line, comments=True)
-        parser = argparse.ArgumentParser(allow_abbrev=False)
-        module = f"pino_cli.commands.{'import_' if name == 'import' else name}"
-        importlib.import_module(module).add_arguments(parser)
+        _, parser = load_command(name)
         parser.parse_args(words)
         shown.add(name)
     assert shown == set(COMMANDS)

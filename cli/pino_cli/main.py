@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import metadata
+from types import ModuleType
 from typing import NoReturn
 
 COMMANDS = {
@@ -51,11 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from pino_core.errors import InputError
 
     try:
-        command = importlib.import_module(
-            f"pino_cli.commands.{'import_' if name == 'import' else name}"
-        )
-        parser = _Parser(prog=f"pino {name}", description=COMMANDS[name], allow_abbrev=False)
-        command.add_arguments(parser)
+        command, parser = load_command(name)
         status: int = command.run(parser.parse_args(words[1:]))
         sys.stdout.flush()
     except InputError as error:
@@ -72,6 +69,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"pino {name}: interrupted", file=sys.stderr)
         return 130
     return status
+
+
+def load_command(name: str) -> tuple[ModuleType, argparse.ArgumentParser]:
+    """Import one command's module, and build its parser."""
+    module = "import_" if name == "import" else name
+    command = importlib.import_module(f"pino_cli.commands.{module}")
+    parser = _Parser(prog=f"pino {name}", description=COMMANDS[name], allow_abbrev=False)
+    command.add_arguments(parser)
+    return command, parser
 
 
 def _parse_command(words: list[str]) -> str:

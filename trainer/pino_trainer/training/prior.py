@@ -38,8 +38,11 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
     teacher = SearchTeacher(network, load_codebook(Model(network, bundle)))
     path = job.checkpoint("prior", recipe, ".npz")
     modes, labels = make_labels(job, teacher, Stream.PRIOR_LABELS, plan.prior_labels, path)
+    coders = _by_frequency(labels)
     count = min(max(plan.prior_steps // _STEPS_A_TARGET, _MIN_TARGETS), _MAX_TARGETS)
-    targets = choose_targets(network, labels, modes[:_NUM_CHOOSING_CHANNELS], count)
+    targets = choose_targets(
+        network, coders[:_NUM_CANDIDATES], modes[:_NUM_CHOOSING_CHANNELS], count
+    )
     responses = network.responses(targets) @ network.basis
 
     with seeded_weights(generator(job.seed, Stream.PRIOR_WEIGHTS)):
@@ -69,7 +72,7 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
     )
     gain = resnet_gain = mean_gain(job, network, prior.coders)
     if job.prior_table:
-        write_table(prior, network, labels)
+        write_table(prior, network, coders[:NUM_UNITS])
         gain = mean_gain(job, network, prior.coders)
     settings = {
         **recipe,
@@ -83,13 +86,12 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
     return add_to_bundle(bundle.path, PRIOR_WEIGHTS, data, settings, outdates=[PRIOR_GRAPH])
 
 
-def choose_targets(network: Network, labels: Bits, modes: Complex, count: int) -> Bits:
-    """At most `count` of `labels` (N, Q), each the one that most raises the set's mean best gain.
+def choose_targets(network: Network, coders: Bits, modes: Complex, count: int) -> Bits:
+    """At most `count` of `coders` (N, Q), each the one that most raises the set's mean best gain.
 
     The ResNet learns the best of these for each channel. Each channel's own label would teach it
     nothing, because near channels have unrelated ones.
     """
-    coders = _most_frequent(labels, _NUM_CANDIDATES)
     gains = np.abs(network.responses(coders)[:, : network.num_modes] @ modes.T) ** 2
     chosen, best = set(), np.zeros(len(modes))
     for _ in range(count):
@@ -100,13 +102,12 @@ def choose_targets(network: Network, labels: Bits, modes: Complex, count: int) -
 
 
 @torch.no_grad()
-def write_table(prior: Prior, network: Network, labels: Bits) -> None:
-    """Write the most frequent of `labels` (N, Q) into the prior's empty gated layer.
+def write_table(prior: Prior, network: Network, coders: Bits) -> None:
+    """Write `coders` (N, Q) into the prior's empty gated layer.
 
     A unit's value is a coder's logits and its key is that coder's response, so that its score is
     the coder's gain on the channel, up to a factor that all units share.
     """
-    coders = _most_frequent(labels, NUM_UNITS)
     rotation = prior.projection.rotation_from(network)
     keys: Complex = network.responses(coders)[:, : network.num_modes] @ rotation.conj().T
     keys /= np.sqrt(np.mean(np.abs(keys) ** 2) * keys.shape[1]) or 1.0
@@ -115,8 +116,9 @@ def write_table(prior: Prior, network: Network, labels: Bits) -> None:
     gated.values[: len(coders)] = torch.from_numpy(_LOGIT * (2.0 * coders - 1))
 
 
-def _most_frequent(labels: Bits, count: int) -> Bits:
+def _by_frequency(labels: Bits) -> Bits:
+    """The distinct coders of `labels` (N, Q), the most frequent first."""
     coders, counts = np.unique(labels, axis=0, return_counts=True)
     shuffled = np.random.default_rng(0).permutation(len(coders))  # ties must not favour low bits
-    frequent: Bits = coders[shuffled[np.argsort(-counts[shuffled], kind="stable")[:count]]]
+    frequent: Bits = coders[shuffled[np.argsort(-counts[shuffled], kind="stable")]]
     return frequent
