@@ -20,11 +20,13 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 test: setup ## run the tests; ARGS go to pytest
 	$(BIN)/pytest $(ARGS)
 
-lint: setup ## check style, types, the .proto, and that the code generated from it is current
+lint: setup ## check style, types, layers, the .proto, and that the code generated from it is current
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/buf lint proto
+	$(BIN)/buf breaking proto --against tests/data/released/proto-844124f
 	$(BIN)/buf format --diff --exit-code proto
 	PYTHON=$(PYTHON) proto/generate.sh --check
 

@@ -13,10 +13,10 @@ import numba
 import numpy as np
 
 from pino_core import Problem, load_model, rayleigh_channels
-from pino_core.arrays import Single
-from pino_core.search import Search
-from pino_core.simd import LANES, load, store
-from pino_core.tableau import flip, new_tableau, score_neighbours
+from pino_core.search.anytime import Search
+from pino_core.search.tableau import flip, new_tableau, score_neighbours
+from pino_core.support.arrays import Single
+from pino_core.support.simd import LANES, load, store
 
 NUM_ROUNDS = 40
 NUM_MOVES = 20_000

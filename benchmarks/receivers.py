@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from pino_core import Pilots, Problem, Switch, channel_track, load_model, rayleigh_channels
-from pino_core.arrays import Bits, Complex
-from pino_core.channel import complex_normal
-from pino_core.model import Model
-from pino_core.network import Network
+from pino_core.channels.fading import complex_normal
+from pino_core.io.model import Model
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex
 from pino_edge import Engine, EngineSettings, Update
 
 NUM_MOVES = 20_000

@@ -18,16 +18,16 @@ from pymoo.operators.mutation.bitflip import BitflipMutation
 from pymoo.operators.sampling.rnd import BinaryRandomSampling
 
 from pino_cli import options
-from pino_core import tableau as tb
-from pino_core.arrays import Bits, Complex, Integers, Real
-from pino_core.clock import SYSTEM_CLOCK, read_clock
-from pino_core.jit import kernel
-from pino_core.model import load_model
-from pino_core.network import Network
-from pino_core.objective import OBJECTIVES
-from pino_core.problem import Problem, Solver
-from pino_core.reference import benchmark_channels
-from pino_edge.engine import Engine, Update
+from pino_core.io.benchmark_data import benchmark_channels
+from pino_core.io.model import load_model
+from pino_core.physics.objective import OBJECTIVES
+from pino_core.physics.problem import Problem, Solver
+from pino_core.physics.switched_network import Network
+from pino_core.search import tableau as tb
+from pino_core.support.arrays import Bits, Complex, Integers, Real
+from pino_core.support.clock import SYSTEM_CLOCK, read_clock
+from pino_core.support.jit import kernel
+from pino_edge.engine.engine import Engine, Update
 from pino_trainer.baselines.sebo import Sebo, SeboSettings
 from pino_trainer.baselines.sebo_numpy import NumpySebo
 from pino_trainer.evaluation.intervals import paired_share

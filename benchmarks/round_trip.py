@@ -23,12 +23,12 @@ from typing import Any
 import grpc
 import numpy as np
 
-from pino_core.channel import channel_track
-from pino_core.result import Result
-from pino_edge.client import Client, open_channel
-from pino_edge.client_codec import encode_request
-from pino_edge.interpreter import shorten_pauses
-from pino_edge.spawn import spawn_server
+from pino_cli.spawn import spawn_server
+from pino_core.channels.fading import channel_track
+from pino_core.physics.result import Result
+from pino_edge.client.client import Client, open_channel
+from pino_edge.client.codec import encode_request
+from pino_edge.server.interpreter import shorten_pauses
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
 BLOCK = 50

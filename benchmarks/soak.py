@@ -15,15 +15,15 @@ from functools import partial
 import numpy as np
 import psutil
 
+from pino_cli.spawn import spawn_server
 from pino_edge.bench.drive import drive
 from pino_edge.bench.lanes import StreamLane, UnaryLane
 from pino_edge.bench.record import Summary
 from pino_edge.bench.workload import Load, moving_channels
-from pino_edge.client import Client
-from pino_edge.client_codec import encode_request
-from pino_edge.interpreter import shorten_pauses
-from pino_edge.server import ServerSettings
-from pino_edge.spawn import spawn_server
+from pino_edge.client.client import Client
+from pino_edge.client.codec import encode_request
+from pino_edge.server.interpreter import shorten_pauses
+from pino_edge.server.server import ServerSettings
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
 NUM_LINKS = 8

@@ -14,15 +14,15 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from pino_core.bundle import STEP_GRAPH, add_to_bundle, create_bundle
-from pino_core.channel import rayleigh_channels
-from pino_core.model import Model, load_model
-from pino_core.problem import Problem
-from pino_core.step import NUM_PROBES, StepMatrices, StepSettings
-from pino_edge.backends import Backend, BackendError, open_backend
-from pino_edge.backends.compiled import NumbaBackend
-from pino_edge.backends.ort import OnnxRuntimeBackend
-from pino_edge.backends.pytorch import TorchBackend
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.io.bundle import STEP_GRAPH, add_to_bundle, create_bundle
+from pino_core.io.model import Model, load_model
+from pino_core.physics.problem import Problem
+from pino_core.physics.relaxation import NUM_PROBES, StepMatrices, StepSettings
+from pino_edge.pino.backends import Backend, BackendError, open_backend
+from pino_edge.pino.backends.compiled import NumbaBackend
+from pino_edge.pino.backends.ort import OnnxRuntimeBackend
+from pino_edge.pino.backends.pytorch import TorchBackend
 from pino_export.comparison import AutogradStep
 from pino_export.step_graph import build_step_graph
 

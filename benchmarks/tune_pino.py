@@ -16,10 +16,10 @@ import torch
 from torch import Tensor, nn
 
 from pino_core import Problem, Result, load_model, rayleigh_channels
-from pino_core.codebook import load_codebook
-from pino_core.problem import Solver
-from pino_core.search import Search
-from pino_core.workers import LocalWorkers
+from pino_core.io.codebook_file import load_codebook
+from pino_core.physics.problem import Solver
+from pino_core.search.anytime import Search
+from pino_core.support.parallel import LocalWorkers
 from pino_trainer.baselines.sebo import Sebo, SeboSettings
 from pino_trainer.pino.deep_prior import resnet50_backbone
 from pino_trainer.pino_full import PinoFull, PinoSettings

@@ -10,10 +10,10 @@ import sys
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from pino_core.errors import InputError
-from pino_edge import wire
-from pino_edge.client import open_channel
-from pino_edge.tls import Tls
+from pino_core.support.errors import InputError
+from pino_edge.client.client import open_channel
+from pino_edge.protocol import wire
+from pino_edge.protocol.tls import Tls
 
 
 def main() -> int:

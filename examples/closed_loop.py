@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from pino_cli.spawn import spawn_server
 from pino_core import InputError, Pilots, Problem, channel_track, doppler_correlation, load_model
-from pino_core.arrays import Bits, Complex, Real
-from pino_core.channel import complex_normal
-from pino_core.files import write_atomically
+from pino_core.channels.fading import complex_normal
+from pino_core.support.arrays import Bits, Complex, Real
+from pino_core.support.files import write_atomically
 from pino_edge import Client
-from pino_edge.spawn import spawn_server
 from pino_trainer.baselines.fixed import Fixed
 
 INTERVAL_S = 0.005

@@ -8,10 +8,10 @@ import time
 
 import numpy as np
 
+from pino_cli.spawn import spawn_server
 from pino_core import channel_track, doppler_correlation
-from pino_core.coder import coder_to_text
+from pino_core.physics.coder import coder_to_text
 from pino_edge import Client
-from pino_edge.spawn import spawn_server
 
 NUM_UPDATES = 200
 BUDGET_MS = 10.0

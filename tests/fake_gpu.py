@@ -13,8 +13,8 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-from pino_core.onnx_session import open_session
-from pino_edge.backends import base
+from pino_core.support.onnx_session import open_session
+from pino_edge.pino.backends import base
 
 Status = enum.IntEnum(
     "cudaError_t", {"cudaSuccess": 0, "cudaErrorInsufficientDriver": 35, "cudaErrorUnknown": 999}

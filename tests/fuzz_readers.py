@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pino_core.errors import InputError
+from pino_core.support.errors import InputError
 from tests import solver_files as sf
 
 if __name__ == "__main__":
@@ -22,9 +22,9 @@ if __name__ == "__main__":
 else:
     coverage = contextlib.nullcontext()
 with coverage:
-    from pino_core.readers.pattern_folder import PARSERS
-    from pino_core.readers.text import decode
-    from pino_core.readers.touchstone import parse_touchstone
+    from pino_core.io.readers.pattern_folder import PARSERS
+    from pino_core.io.readers.text import decode
+    from pino_core.io.readers.touchstone import parse_touchstone
 
 
 def seeds():

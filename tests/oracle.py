@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from pino_core.antenna import Antenna
+from pino_core.antenna.multiport import Antenna
 
 
 def currents(antenna, coder):

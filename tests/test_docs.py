@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pino_cli.main import COMMANDS, load_command
-from pino_edge.spawn import spawn_server
+from pino_cli.spawn import spawn_server
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from pino_cli.options import positive_int
-from pino_core.angles import DEFAULT_CUT, Angles, choose_angles
-from pino_core.antenna import Antenna
-from pino_core.errors import InputError
-from pino_core.switch import Switch
-from pino_core.switch_parts import SwitchParts, switch_from_touchstone
-from pino_core.units import parse_quantity
+from pino_core.antenna.angles import DEFAULT_CUT, Angles, choose_angles
+from pino_core.antenna.multiport import Antenna
+from pino_core.antenna.switch import Switch
+from pino_core.io.switch_parts import SwitchParts, switch_from_touchstone
+from pino_core.support.errors import InputError
+from pino_core.support.units import parse_quantity
 
 _PARTS = {
     "on_resistance_ohm": ("--on-resistance", "ohm", "R", "in series when on, as in 1.5"),

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from pino_core.angles import Angles, angles_of
-from pino_core.antenna import Antenna
-from pino_core.arrays import Bits, Real
-from pino_core.errors import InputError
-from pino_core.files import atomic_writer
-from pino_core.inspection import Radiation
-from pino_core.units import format_hz
+from pino_core.antenna.angles import Angles, angles_of
+from pino_core.antenna.multiport import Antenna
+from pino_core.physics.inspection import Radiation
+from pino_core.support.arrays import Bits, Real
+from pino_core.support.errors import InputError
+from pino_core.support.files import atomic_writer
+from pino_core.support.units import format_hz
 
 FORMATS = ("png", "svg", "pdf")
 RANGE_DB = 30

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pino_core.angles import angles_of
-from pino_core.antenna import Antenna
-from pino_core.checks import Check
-from pino_core.inspection import ENERGY_SHARE, antenna_limits
-from pino_core.units import format_hz
+from pino_core.antenna.angles import angles_of
+from pino_core.antenna.checks import Check
+from pino_core.antenna.multiport import Antenna
+from pino_core.physics.inspection import ENERGY_SHARE, antenna_limits
+from pino_core.support.units import format_hz
 
 Rows = list[tuple[str, str]]
 

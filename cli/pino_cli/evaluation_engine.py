@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pino_core.arrays import Complex
-from pino_core.coder import Pins
-from pino_core.model import Model
-from pino_core.problem import DEFAULT_BUDGET_MS
-from pino_core.result import Result
-from pino_edge.engine import Engine, EngineSettings, Update
+from pino_core.io.model import Model
+from pino_core.physics.coder import Pins
+from pino_core.physics.problem import DEFAULT_BUDGET_MS
+from pino_core.physics.result import Result
+from pino_core.support.arrays import Complex
+from pino_edge.engine.engine import Engine, EngineSettings, Update
 from pino_trainer.evaluation.plan import System
 
 _MAX_LINKS = 2**20  # each track is a link

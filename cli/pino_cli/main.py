@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         logging.getLogger(package).setLevel(logging.INFO)
     name = _parse_command(words[:1])
 
-    from pino_core.errors import InputError
+    from pino_core.support.errors import InputError
 
     try:
         command, parser = load_command(name)

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from pino_core.bundle import HMSM_WEIGHTS, PRIOR_WEIGHTS
-from pino_core.errors import BundleError, InputError
-from pino_core.model import Model
-from pino_core.problem import Solver
+from pino_core.io.bundle import HMSM_WEIGHTS, PRIOR_WEIGHTS
+from pino_core.io.model import Model
+from pino_core.physics.problem import Solver
+from pino_core.support.errors import BundleError, InputError
 
 METHODS = ("auto", "pino", "search", "prior", "pino-full", "sebo", "codebook", "hmsm", "fixed")
 
@@ -43,16 +43,16 @@ def make_solver(method: str, model: Model, settings: MethodSettings | None = Non
         )
     match method:
         case "auto" | "pino":
-            from pino_edge.engine import Engine, EngineSettings
-            from pino_edge.engine_solver import EngineSolver
+            from pino_edge.engine.engine import Engine, EngineSettings
+            from pino_edge.engine.solver import EngineSolver
 
             engine_settings = EngineSettings(
                 backend=settings.backend, threads=settings.threads, use_codebook=method == "auto"
             )
             return EngineSolver(Engine(model, engine_settings), method)
         case "search":
-            from pino_core.codebook import load_codebook
-            from pino_core.search import Search
+            from pino_core.io.codebook_file import load_codebook
+            from pino_core.search.anytime import Search
 
             return Search(
                 model.network,

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from pino_core.coder import Pins
-from pino_core.model import Model, load_model
-from pino_core.objective import OBJECTIVES
+from pino_core.io.model import Model, load_model
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import OBJECTIVES
 
 
 def positive_int(text: str) -> int:

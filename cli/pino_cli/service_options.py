@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from pino_cli import options
-from pino_edge.backends import BACKENDS
-from pino_edge.tls import Tls
+from pino_edge.pino.backends import BACKENDS
+from pino_edge.protocol.tls import Tls
 
 
 def add_engine_arguments(parser: argparse.ArgumentParser) -> None:

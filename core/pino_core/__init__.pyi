@@ -1,12 +1,13 @@
-from .antenna import Antenna, load_antenna, reference_antenna, save_antenna
-from .channel import channel_track, channel_vector, doppler_correlation, rayleigh_channels
-from .coder import Pins
-from .errors import BundleError, InputError
-from .model import load_model
-from .pilots import Pilots
-from .problem import Problem
-from .result import Result
-from .switch import Switch
+from .antenna.multiport import Antenna, load_antenna, reference_antenna, save_antenna
+from .antenna.switch import Switch
+from .channels.fading import channel_track, channel_vector, doppler_correlation, rayleigh_channels
+from .channels.pilots import Pilots
+from .channels.scene import Scene
+from .io.model import load_model
+from .physics.coder import Pins
+from .physics.problem import Problem
+from .physics.result import Result
+from .support.errors import BundleError, InputError
 
 __all__ = [
     "Antenna",
@@ -16,6 +17,7 @@ __all__ = [
     "Pins",
     "Problem",
     "Result",
+    "Scene",
     "Switch",
     "channel_track",
     "channel_vector",

@@ -1,7 +1,7 @@
-from .client import Client, ServiceError
-from .engine import Engine, EngineSettings
-from .links import LinkLimitError
-from .tls import Tls
-from .update import Update
+from .client.client import Client, ServiceError
+from .engine.engine import Engine, EngineSettings
+from .engine.links import LinkLimitError
+from .engine.update import Update
+from .protocol.tls import Tls
 
 __all__ = ["Client", "Engine", "EngineSettings", "LinkLimitError", "ServiceError", "Tls", "Update"]

@@ -8,16 +8,16 @@ from typing import Any
 import onnx
 import torch
 
-from pino_core.bundle import (
+from pino_core.io.bundle import (
     PRIOR_GRAPH,
     PRIOR_WEIGHTS,
     STEP_GRAPH,
     Bundle,
     add_to_bundle,
 )
-from pino_core.errors import BundleError
-from pino_core.network import Network
-from pino_core.step import NUM_PROBES, PRIOR_HALF_GRAPH, check_channel, prior_input
+from pino_core.physics.relaxation import NUM_PROBES, PRIOR_HALF_GRAPH, check_channel, prior_input
+from pino_core.physics.switched_network import Network
+from pino_core.support.errors import BundleError
 from pino_export.comparison import prior_error, step_error
 from pino_export.prior_graph import build_prior_graph, with_half_convolutions
 from pino_export.step_graph import build_step_graph

@@ -4,11 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pino_core.channel import rayleigh_channels
-from pino_core.network import Network
-from pino_core.onnx_session import open_session
-from pino_core.problem import Problem
-from pino_core.step import STATE, StepMatrices, StepSettings, output_shapes, prior_input
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.physics.problem import Problem
+from pino_core.physics.relaxation import (
+    STATE,
+    StepMatrices,
+    StepSettings,
+    output_shapes,
+    prior_input,
+)
+from pino_core.physics.switched_network import Network
+from pino_core.support.onnx_session import open_session
 from pino_trainer.pino.gumbel_sigmoid import gumbel_sigmoid
 from pino_trainer.pino.physics_engine import PhysicsEngine
 
@@ -46,7 +52,7 @@ class AutogradStep:
         return gains.detach()
 
     def state(self) -> list[Tensor]:
-        """In the order of `pino_core.step.STATE`."""
+        """In the order of `pino_core.physics.relaxation.STATE`."""
         moments = self._optimizer.state[self.logits]
         return [self.logits.detach(), moments["exp_avg"], moments["exp_avg_sq"]]
 

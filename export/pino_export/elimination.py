@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pino_core.arrays import Complex, Real
+from pino_core.support.arrays import Complex, Real
 from pino_export.graph_builder import GraphBuilder
 
 BLOCK = 3

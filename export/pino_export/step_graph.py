@@ -1,10 +1,16 @@
-"""The graph of one whole PINO iteration, as `pino_core.step` defines it."""
+"""The graph of one whole PINO iteration, as `pino_core.physics.relaxation` defines it."""
 
 import numpy as np
 import onnx
 
-from pino_core.network import Network
-from pino_core.step import LARGEST, NUM_PROBES, Coefficients, input_shapes, output_shapes
+from pino_core.physics.relaxation import (
+    LARGEST,
+    NUM_PROBES,
+    Coefficients,
+    input_shapes,
+    output_shapes,
+)
+from pino_core.physics.switched_network import Network
 from pino_export import elimination
 from pino_export.graph_builder import GraphBuilder
 

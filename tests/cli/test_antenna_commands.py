@@ -8,9 +8,9 @@ import pytest
 
 from pino_cli.antenna_plot import coder_figure
 from pino_cli.main import main
-from pino_core.angles import choose_angles
-from pino_core.antenna import load_antenna, reference_antenna
-from pino_core.inspection import coder_radiation
+from pino_core.antenna.angles import choose_angles
+from pino_core.antenna.multiport import load_antenna, reference_antenna
+from pino_core.physics.inspection import coder_radiation
 from tests import oracle
 from tests import solver_files as sf
 from tests.mat_files import save_v5, save_v73

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from pino_cli.main import main
-from pino_core.antenna import save_antenna
-from tests.edge.service.support import ANTENNA, GatedEngine, serving
+from pino_core.antenna.multiport import save_antenna
+from tests.edge.serving import ANTENNA, GatedEngine, serving
 
 
 @pytest.fixture(autouse=True)

@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import pytest
 
-from pino_core.antenna import load_antenna
-from pino_core.channel import rayleigh_channels
-from pino_edge.client import Client
-from pino_edge.spawn import spawn_server
+from pino_cli.spawn import spawn_server
+from pino_core.antenna.multiport import load_antenna
+from pino_core.channels.fading import rayleigh_channels
+from pino_edge.client.client import Client
 from tests import oracle
 from tests import solver_files as sf
 

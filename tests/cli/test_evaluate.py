@@ -4,7 +4,7 @@ import pytest
 
 from pino_cli import methods
 from pino_cli.main import main
-from pino_core.antenna import save_antenna
+from pino_core.antenna.multiport import save_antenna
 from pino_trainer.evaluation import plan, settings, trials
 from tests import oracle
 

@@ -6,14 +6,14 @@ import socket
 import pytest
 
 from pino_cli.main import main
-from pino_core.bundle import ANTENNA as ANTENNA_FILE
-from pino_core.bundle import add_to_bundle, create_bundle
-from pino_core.coder import Pins
-from pino_core.objective import Objective
-from pino_edge.client import Client, ServiceError
-from pino_edge.spawn import spawn_server
+from pino_cli.spawn import spawn_server
+from pino_core.io.bundle import ANTENNA as ANTENNA_FILE
+from pino_core.io.bundle import add_to_bundle, create_bundle
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import Objective
+from pino_edge.client.client import Client, ServiceError
 from tests import oracle
-from tests.edge.service.support import ANTENNA, RawStream, channel, request, wait_until
+from tests.edge.serving import ANTENNA, RawStream, channel, request, wait_until
 
 
 def test_sighup_reloads_and_sigterm_drains(tmp_path):

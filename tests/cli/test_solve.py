@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pino_cli.main import main
-from pino_core.antenna import reference_antenna, save_antenna
-from pino_core.channel import complex_normal
+from pino_core.antenna.multiport import reference_antenna, save_antenna
+from pino_core.channels.fading import complex_normal
 from tests import oracle
 
 SMALL = oracle.random_antenna(1, 7)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pino_cli.main import main
-from pino_core.bundle import (
+from pino_core.io.bundle import (
     PRIOR_GRAPH,
     PRIOR_WEIGHTS,
     STEP_GRAPH,
@@ -13,14 +13,14 @@ from pino_core.bundle import (
     create_bundle,
     load_bundle,
 )
-from pino_core.errors import InputError
-from pino_core.model import load_model
-from pino_core.network import Network
-from pino_core.objective import OBJECTIVES, Objective
-from pino_core.step import NUM_PROBES, PRIOR_HALF_GRAPH, prior_input
-from pino_edge.backends import BackendError, base, open_backend
-from pino_edge.backends.parity import check_parity
-from pino_edge.warm_pino import WarmPino
+from pino_core.io.model import load_model
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.relaxation import NUM_PROBES, PRIOR_HALF_GRAPH, prior_input
+from pino_core.physics.switched_network import Network
+from pino_core.support.errors import InputError
+from pino_edge.pino.backends import BackendError, base, open_backend
+from pino_edge.pino.backends.parity import check_parity
+from pino_edge.pino.warm_pino import WarmPino
 from tests import oracle
 from tests.fake_gpu import Gpu
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pino_core.bundle import CODEBOOK, PRIOR_GRAPH, add_to_bundle, create_bundle
-from pino_core.coder import Pins, apply_pins
-from pino_core.errors import InputError
-from pino_core.model import Model
-from pino_core.network import Network
-from pino_core.objective import OBJECTIVES, Objective
-from pino_core.problem import Problem
-from pino_core.workers import LocalWorkers
+from pino_core.io.bundle import CODEBOOK, PRIOR_GRAPH, add_to_bundle, create_bundle
+from pino_core.io.model import Model
+from pino_core.physics.coder import Pins, apply_pins
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_core.support.errors import InputError
+from pino_core.support.parallel import LocalWorkers
 from pino_trainer.evaluation import plan, plots, trials
 from pino_trainer.evaluation.portable import PortableModel
 from pino_trainer.evaluation.run import evaluate

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from pino_core.antenna import reference_antenna
-from pino_core.channel import rayleigh_channels
-from pino_core.coder import Pins
-from pino_core.errors import InputError
-from pino_core.model import Model
-from pino_core.network import Network
-from pino_core.objective import OBJECTIVES, Objective
-from pino_core.problem import Problem
-from pino_core.switch import Switch
-from pino_core.workers import LocalWorkers
+from pino_core.antenna.multiport import reference_antenna
+from pino_core.antenna.switch import Switch
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.io.model import Model
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_core.support.errors import InputError
+from pino_core.support.parallel import LocalWorkers
 from pino_trainer.baselines import lloyd
 from pino_trainer.baselines.fixed import Fixed
 from pino_trainer.baselines.lloyd import LloydCodebook, train_lloyd

@@ -7,15 +7,15 @@ pytest.importorskip("torch")
 
 import torch
 
-from pino_core.antenna import reference_antenna
-from pino_core.channel import rayleigh_channels
-from pino_core.clock import VirtualClock
-from pino_core.coder import Pins
-from pino_core.errors import InputError
-from pino_core.network import Network
-from pino_core.objective import OBJECTIVES, Objective
-from pino_core.problem import Problem
-from pino_core.switch import Switch
+from pino_core.antenna.multiport import reference_antenna
+from pino_core.antenna.switch import Switch
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_core.support.clock import VirtualClock
+from pino_core.support.errors import InputError
 from pino_trainer.pino.deep_prior import DeepPrior, resnet50_backbone, seeded_weights
 from pino_trainer.pino.gumbel_sigmoid import annealed_temperature, gumbel_noise, gumbel_sigmoid
 from pino_trainer.pino.hard_decision import hard_decision

@@ -6,15 +6,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pino_core.antenna import Antenna, reference_antenna
-from pino_core.channel import complex_normal
-from pino_core.clock import VirtualClock
-from pino_core.coder import Pins
-from pino_core.errors import InputError
-from pino_core.network import Network
-from pino_core.objective import OBJECTIVES, Objective
-from pino_core.problem import Problem
-from pino_core.switch import Switch
+from pino_core.antenna.multiport import Antenna, reference_antenna
+from pino_core.antenna.switch import Switch
+from pino_core.channels.fading import complex_normal
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_core.support.clock import VirtualClock
+from pino_core.support.errors import InputError
 from pino_trainer.baselines.sebo import Sebo, SeboSettings
 from pino_trainer.baselines.sebo_numpy import NumpySebo
 from tests import oracle

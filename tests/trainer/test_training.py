@@ -15,14 +15,14 @@ pytest.importorskip("torch")
 import torch
 
 from pino_cli.main import main
-from pino_core.antenna import save_antenna
-from pino_core.bundle import HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS, add_to_bundle, load_bundle
-from pino_core.channel import rayleigh_channels
-from pino_core.errors import BundleError
-from pino_core.model import load_model
-from pino_core.network import Network
-from pino_core.objective import Objective
-from pino_core.workers import LocalWorkers
+from pino_core.antenna.multiport import save_antenna
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.io.bundle import HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS, add_to_bundle, load_bundle
+from pino_core.io.model import load_model
+from pino_core.physics.objective import Objective
+from pino_core.physics.switched_network import Network
+from pino_core.support.errors import BundleError
+from pino_core.support.parallel import LocalWorkers
 from pino_trainer.hmsm import Hmsm, codings
 from pino_trainer.invariants import channel_parts
 from pino_trainer.pino.deep_prior import resnet50_backbone

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pino_core.arrays import Bits, Complex, Integers
-from pino_core.bundle import HMSM_WEIGHTS
-from pino_core.clock import SYSTEM_CLOCK
-from pino_core.coder import apply_pins
-from pino_core.errors import BundleError
-from pino_core.model import Model
-from pino_core.network import Network
-from pino_core.problem import Problem
-from pino_core.result import Result
+from pino_core.io.bundle import HMSM_WEIGHTS
+from pino_core.io.model import Model
+from pino_core.physics.coder import apply_pins
+from pino_core.physics.problem import Problem
+from pino_core.physics.result import Result
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.clock import SYSTEM_CLOCK
+from pino_core.support.errors import BundleError
 from pino_trainer.invariants import SIDE, ModeProjection, channel_parts, outer_product
 from pino_trainer.weights import load_weights
 

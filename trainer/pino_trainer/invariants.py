@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pino_core.arrays import Complex
-from pino_core.network import Network
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Complex
 
 MAX_MODES = 64
 SIDE = 16

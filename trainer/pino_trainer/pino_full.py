@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pino_core.arrays import Bits
-from pino_core.clock import NEVER_NS, SYSTEM_CLOCK, Clock
-from pino_core.coder import apply_pins
-from pino_core.errors import InputError
-from pino_core.network import Network
-from pino_core.problem import Problem, check_budget
-from pino_core.result import Result
+from pino_core.physics.coder import apply_pins
+from pino_core.physics.problem import Problem, check_budget
+from pino_core.physics.result import Result
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits
+from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Clock
+from pino_core.support.errors import InputError
 from pino_trainer.pino.deep_prior import DeepPrior, resnet50_backbone, seeded_weights
 from pino_trainer.pino.gumbel_sigmoid import annealed_temperature, gumbel_noise, gumbel_sigmoid
 from pino_trainer.pino.hard_decision import hard_decision

@@ -7,8 +7,8 @@ import torch
 from safetensors import SafetensorError
 from torch import Tensor, nn
 
-from pino_core.bundle import Bundle
-from pino_core.errors import BundleError
+from pino_core.io.bundle import Bundle
+from pino_core.support.errors import BundleError
 
 
 def training_device() -> torch.device:

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from pino_cli import options, service_options
-from pino_core.channel import doppler_correlation
-from pino_core.errors import InputError
-from pino_edge import wire
+from pino_core.channels.fading import doppler_correlation
+from pino_core.support.errors import InputError
 from pino_edge.bench import workload
 from pino_edge.bench.drive import drive
 from pino_edge.bench.report import PLOT_FORMATS, Report, Targets
 from pino_edge.bench.subject import Subject, engine_subject, server_subject
 from pino_edge.bench.workload import Channels, Load
-from pino_edge.client import Client, ServiceError
-from pino_edge.engine import Engine, EngineSettings
-from pino_edge.interpreter import shorten_pauses
+from pino_edge.client.client import Client, ServiceError
+from pino_edge.engine.engine import Engine, EngineSettings
+from pino_edge.protocol import wire
+from pino_edge.server.interpreter import shorten_pauses
 
 _log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ import dataclasses
 import json
 
 from pino_cli import options
-from pino_edge.backends import BACKENDS
-from pino_edge.doctor import BackendReport, Report, examine
+from pino_edge.pino.backends import BACKENDS
+from pino_edge.pino.doctor import BackendReport, Report, examine
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

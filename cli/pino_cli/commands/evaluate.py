@@ -59,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from pino_cli.evaluation_engine import EvaluationEngine
-    from pino_trainer.cluster import open_workers
+    from pino_trainer.dask_workers import open_workers
     from pino_trainer.evaluation.run import evaluate
 
     sizes = {name: getattr(args, name) for name, _ in _SIZES.values() if getattr(args, name)}

@@ -4,13 +4,13 @@ import argparse
 import sys
 from pathlib import Path
 
-from pino_core.bundle import PRIOR_GRAPH, PRIOR_WEIGHTS, STEP_GRAPH, Bundle, load_bundle
-from pino_core.errors import InputError
-from pino_core.model import load_model
-from pino_core.step import PRIOR_HALF_GRAPH
-from pino_edge.backends import BackendError
-from pino_edge.backends.trt import prepare_engines
-from pino_edge.backends.trt_engines import import_tensorrt
+from pino_core.io.bundle import PRIOR_GRAPH, PRIOR_WEIGHTS, STEP_GRAPH, Bundle, load_bundle
+from pino_core.io.model import load_model
+from pino_core.physics.relaxation import PRIOR_HALF_GRAPH
+from pino_core.support.errors import InputError
+from pino_edge.pino.backends import BackendError
+from pino_edge.pino.backends.trt import prepare_engines
+from pino_edge.pino.backends.trt_engines import import_tensorrt
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,12 +7,12 @@ from pino_cli import antenna_options
 from pino_cli.antenna_options import quantity
 from pino_cli.antenna_report import antenna_rows, format_ranges, print_rows, warn_of
 from pino_cli.options import positive_int
-from pino_core.antenna import save_antenna
-from pino_core.errors import InputError
-from pino_core.importing.exports import ImportSettings, import_exports
-from pino_core.importing.imported import Imported
-from pino_core.importing.matrices import import_matrices
-from pino_core.readers.named_arrays import array_format
+from pino_core.antenna.multiport import save_antenna
+from pino_core.io.importing.exports import ImportSettings, import_exports
+from pino_core.io.importing.imported import Imported
+from pino_core.io.importing.matrices import import_matrices
+from pino_core.io.readers.named_arrays import array_format
+from pino_core.support.errors import InputError
 
 _EXPORT_FLAGS = ("cut", "angles", "incident_power", "termination_ohm")
 _MATRIX_FLAGS = ("z_name", "pattern_name")

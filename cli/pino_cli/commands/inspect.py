@@ -7,10 +7,10 @@ from pathlib import Path
 
 from pino_cli import options
 from pino_cli.antenna_report import antenna_json, antenna_rows, format_ohm, pair, print_rows
-from pino_core.checks import check_antenna
-from pino_core.coder import coder_from_text
-from pino_core.errors import InputError
-from pino_core.inspection import coder_radiation
+from pino_core.antenna.checks import check_antenna
+from pino_core.physics.coder import coder_from_text
+from pino_core.physics.inspection import coder_radiation
+from pino_core.support.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

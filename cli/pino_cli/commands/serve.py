@@ -7,9 +7,9 @@ import queue
 import signal
 
 from pino_cli import options, service_options
-from pino_edge.engine import Engine, EngineSettings
-from pino_edge.interpreter import shorten_pauses
-from pino_edge.server import Server, ServerSettings
+from pino_edge.engine.engine import Engine, EngineSettings
+from pino_edge.server.interpreter import shorten_pauses
+from pino_edge.server.server import Server, ServerSettings
 
 _log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from tqdm import tqdm
 
 from pino_cli import antenna_options
 from pino_cli.antenna_report import antenna_rows, print_rows, warn_of
-from pino_core.antenna import save_antenna
-from pino_core.checks import check_antenna
-from pino_core.errors import InputError
-from pino_core.simulation import PixelGrid, simulate
+from pino_core.antenna.checks import check_antenna
+from pino_core.antenna.multiport import save_antenna
+from pino_core.antenna.simulation import PixelGrid, simulate
+from pino_core.support.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

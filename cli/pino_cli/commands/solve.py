@@ -9,11 +9,11 @@ import numpy as np
 from pino_cli import options
 from pino_cli.methods import METHODS, MethodSettings, make_solver
 from pino_cli.service_options import add_engine_arguments
-from pino_core.channel_files import LAYOUTS, load_channels
-from pino_core.coder import coder_to_text
-from pino_core.errors import InputError
-from pino_core.problem import Problem, check_budget
-from pino_core.result import Result
+from pino_core.io.channel_files import LAYOUTS, load_channels
+from pino_core.physics.coder import coder_to_text
+from pino_core.physics.problem import Problem, check_budget
+from pino_core.physics.result import Result
+from pino_core.support.errors import InputError
 
 # Each setting's flag, its help, and the method that reads it.
 _SETTINGS = {

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pino_cli import antenna_options
 from pino_cli.antenna_report import antenna_rows, print_rows
-from pino_core.antenna import load_antenna, reference_antenna, save_antenna
-from pino_core.errors import InputError
+from pino_core.antenna.multiport import load_antenna, reference_antenna, save_antenna
+from pino_core.support.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

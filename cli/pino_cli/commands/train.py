@@ -6,10 +6,10 @@ import os
 from pathlib import Path
 
 from pino_cli import options
-from pino_core.antenna import Antenna, load_antenna, reference_antenna
-from pino_core.bundle import MANIFEST, Bundle, load_bundle
-from pino_core.objective import Objective
-from pino_trainer.cluster import open_workers
+from pino_core.antenna.multiport import Antenna, load_antenna, reference_antenna
+from pino_core.io.bundle import MANIFEST, Bundle, load_bundle
+from pino_core.physics.objective import Objective
+from pino_trainer.dask_workers import open_workers
 from pino_trainer.training.bundle import FILE_OF_PART, train_bundle
 from pino_trainer.training.plan import PARTS, PRESETS, Plan, preset_plan
 

@@ -11,7 +11,7 @@ import grpc
 from pino_edge.bench.lanes import Lane, Outcome
 from pino_edge.bench.record import Record, Summary
 from pino_edge.bench.workload import Channels, Load
-from pino_edge.client import ServiceError
+from pino_edge.client.client import ServiceError
 
 
 def drive(load: Load, channels: Channels, open_lane: Callable[[Load, str], Lane]) -> Summary:

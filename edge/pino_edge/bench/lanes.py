@@ -13,14 +13,14 @@ from typing import Any, Protocol
 
 import grpc
 
-from pino_core.arrays import Complex
-from pino_core.result import Result
+from pino_core.physics.result import Result
+from pino_core.support.arrays import Complex
 from pino_edge.bench.record import SUPERSEDED
 from pino_edge.bench.workload import Load
-from pino_edge.client import Client, ServiceError
-from pino_edge.client_codec import decode_response, encode_request
-from pino_edge.engine import Engine, Update
-from pino_edge.links import LinkLimitError
+from pino_edge.client.client import Client, ServiceError
+from pino_edge.client.codec import decode_response, encode_request
+from pino_edge.engine.engine import Engine, Update
+from pino_edge.engine.links import LinkLimitError
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
 Outcome = Result | str

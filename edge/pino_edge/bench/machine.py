@@ -5,7 +5,7 @@ import re
 import subprocess
 from pathlib import Path
 
-from pino_core.workers import num_cores
+from pino_core.support.parallel import num_cores
 
 
 def describe_device(root: Path = Path("/")) -> str:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pino_core.arrays import Real
-from pino_core.result import Result
+from pino_core.physics.result import Result
+from pino_core.support.arrays import Real
 from pino_edge.bench.workload import Channels, Load
 
 PERCENTILES = (50, 90, 99, 99.9)

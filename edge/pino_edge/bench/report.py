@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from pino_core.errors import InputError
-from pino_core.files import atomic_writer
+from pino_core.support.errors import InputError
+from pino_core.support.files import atomic_writer
 from pino_edge.bench.record import Summary
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")

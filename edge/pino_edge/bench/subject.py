@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import psutil
 
-from pino_core.objective import Objective
-from pino_edge import wire
+from pino_core.physics.objective import Objective
 from pino_edge.bench import machine
 from pino_edge.bench.lanes import EngineLane, Lane, StreamLane, UnaryLane
 from pino_edge.bench.workload import Load, has_best_known
-from pino_edge.client import Client
-from pino_edge.engine import Engine
+from pino_edge.client.client import Client
+from pino_edge.engine.engine import Engine
+from pino_edge.protocol import wire
 
 
 @dataclass(frozen=True, kw_only=True)

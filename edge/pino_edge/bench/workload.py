@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pino_core.antenna import reference_antenna
-from pino_core.arrays import Complex, Integers, Real
-from pino_core.channel import channel_track, rayleigh_channels
-from pino_core.coder import Pins
-from pino_core.errors import InputError
-from pino_core.objective import Objective
-from pino_core.problem import check_budget
-from pino_core.reference import benchmark_channels
-from pino_edge import wire
+from pino_core.antenna.multiport import reference_antenna
+from pino_core.channels.fading import channel_track, rayleigh_channels
+from pino_core.io.benchmark_data import benchmark_channels
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import Objective
+from pino_core.physics.problem import check_budget
+from pino_core.support.arrays import Complex, Integers, Real
+from pino_core.support.errors import InputError
+from pino_edge.protocol import wire
 
 MAX_UPDATES = 1_000_000
 MAX_LINKS = 1024

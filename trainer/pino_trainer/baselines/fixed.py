@@ -4,13 +4,13 @@ import time
 
 import numpy as np
 
-from pino_core.arrays import Bits
-from pino_core.coder import FREE, PinArray, Pins, apply_pins
-from pino_core.network import Network
-from pino_core.objective import Objective
-from pino_core.problem import Problem, check_budget
-from pino_core.result import Result
-from pino_core.tableau import flip, gain, new_tableau, reset, score_neighbours, set_numerator
+from pino_core.physics.coder import FREE, PinArray, Pins, apply_pins
+from pino_core.physics.objective import Objective
+from pino_core.physics.problem import Problem, check_budget
+from pino_core.physics.result import Result
+from pino_core.physics.switched_network import Network
+from pino_core.search.tableau import flip, gain, new_tableau, reset, score_neighbours, set_numerator
+from pino_core.support.arrays import Bits
 
 _NUM_STARTS = 64
 _MAX_KEPT = 64

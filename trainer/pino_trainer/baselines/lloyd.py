@@ -16,17 +16,17 @@ from numpy.typing import NDArray
 from platformdirs import user_cache_path
 from tqdm import tqdm
 
-from pino_core.antenna import antenna_bytes
-from pino_core.arrays import Bits, Complex, Integers
-from pino_core.channel import complex_normal
-from pino_core.coder import FREE, apply_pins, as_coders
-from pino_core.errors import InputError
-from pino_core.files import npz_bytes, read_npz, write_atomically
-from pino_core.model import Model
-from pino_core.network import Network
-from pino_core.problem import Problem, check_budget
-from pino_core.result import Result
-from pino_core.workers import LocalWorkers, Workers
+from pino_core.antenna.multiport import antenna_bytes
+from pino_core.channels.fading import complex_normal
+from pino_core.io.model import Model
+from pino_core.physics.coder import FREE, apply_pins, as_coders
+from pino_core.physics.problem import Problem, check_budget
+from pino_core.physics.result import Result
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.errors import InputError
+from pino_core.support.files import npz_bytes, read_npz, write_atomically
+from pino_core.support.parallel import LocalWorkers, Workers
 from pino_trainer.baselines.sebo import Sebo
 
 DEFAULT_SIZE = 1024

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pino_core.arrays import Bits, Integers
-from pino_core.clock import NEVER_NS, SYSTEM_CLOCK, Clock
-from pino_core.coder import FREE, apply_pins, as_coders
-from pino_core.errors import InputError
-from pino_core.network import Network
-from pino_core.problem import Problem, check_budget
-from pino_core.result import Result
-from pino_core.search import Search
-from pino_core.tableau import Tableau, new_tableau, set_numerator
+from pino_core.physics.coder import FREE, apply_pins, as_coders
+from pino_core.physics.problem import Problem, check_budget
+from pino_core.physics.result import Result
+from pino_core.physics.switched_network import Network
+from pino_core.search.anytime import Search
+from pino_core.search.tableau import Tableau, new_tableau, set_numerator
+from pino_core.support.arrays import Bits, Integers
+from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Clock
+from pino_core.support.errors import InputError
 from pino_trainer.baselines import sebo_kernel
 
 MAX_BLOCK_SIZE = 20

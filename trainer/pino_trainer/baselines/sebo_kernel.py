@@ -10,15 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pino_core.arrays import Bits, Complex, Integers
-from pino_core.circuit import measure_coder
-from pino_core.clock import read_clock
-from pino_core.jit import kernel, tight_kernel
-from pino_core.simd import LANES, aligned_zeros, any_lane, load, num_blocks
-from pino_core.tableau import (
+from pino_core.physics.direct_solve import measure_coder
+from pino_core.search.tableau import (
     _DIAGONAL,
     _FEED,
-    CELL,
     Tableau,
     flip,
     gain,
@@ -26,6 +21,10 @@ from pino_core.tableau import (
     reset,
     score_neighbours,
 )
+from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.clock import read_clock
+from pino_core.support.jit import kernel, tight_kernel
+from pino_core.support.simd import CELL, LANES, aligned_zeros, any_lane, load, num_blocks
 
 LEAST_RISE = 1 + 1e-9
 """A smaller ratio of two exact gains is a tie."""

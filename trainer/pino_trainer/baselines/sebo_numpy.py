@@ -6,8 +6,8 @@ and the baseline that speed-ups are stated against.
 
 import numpy as np
 
-from pino_core.arrays import Bits, Complex, Integers, Real
-from pino_core.problem import Problem
+from pino_core.physics.problem import Problem
+from pino_core.support.arrays import Bits, Complex, Integers, Real
 from pino_trainer.baselines.sebo import Descent, SeboOutline
 from pino_trainer.baselines.sebo_kernel import LEAST_RISE
 

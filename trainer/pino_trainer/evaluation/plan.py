@@ -5,9 +5,9 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
-from pino_core.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS
-from pino_core.errors import InputError
-from pino_core.model import Model
+from pino_core.io.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS
+from pino_core.io.model import Model
+from pino_core.support.errors import InputError
 from pino_trainer.evaluation.settings import FIGURES, METHODS, EvaluationSettings
 
 ENGINE_METHODS = ("pino", "search", "auto")

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from pino_core.arrays import Real
-from pino_core.files import atomic_writer
+from pino_core.support.arrays import Real
+from pino_core.support.files import atomic_writer
 from pino_trainer.evaluation.tables import Row
 
 _COLOURS = {

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from pino_core.model import Model
+from pino_core.io.model import Model
 
 
 @dataclass(frozen=True, eq=False)

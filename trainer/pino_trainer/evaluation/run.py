@@ -10,10 +10,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pino_core.bundle import CODEBOOK
-from pino_core.files import StrPath
-from pino_core.model import Model
-from pino_core.workers import Workers, num_cores
+from pino_core.io.bundle import CODEBOOK
+from pino_core.io.model import Model
+from pino_core.support.files import StrPath
+from pino_core.support.parallel import Workers, num_cores
 from pino_trainer.baselines.lloyd import check_size
 from pino_trainer.evaluation import plots
 from pino_trainer.evaluation.plan import Plan, Point, System, make_plan

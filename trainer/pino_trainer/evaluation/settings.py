@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from pino_core.coder import Pins
-from pino_core.errors import InputError
+from pino_core.physics.coder import Pins
+from pino_core.support.errors import InputError
 
 FIGURES = ("convergence", "probes", "gain", "time", "gain-time", "tracking", "ablation")
 METHODS = ("fixed", "codebook", "hmsm", "prior", "sebo", "pino-full", "pino", "search", "auto")

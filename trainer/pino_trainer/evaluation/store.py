@@ -13,10 +13,10 @@ from typing import Any
 
 import filelock
 
-from pino_core.antenna import antenna_bytes
-from pino_core.errors import InputError
-from pino_core.files import write_atomically
-from pino_core.model import Model
+from pino_core.antenna.multiport import antenna_bytes
+from pino_core.io.model import Model
+from pino_core.support.errors import InputError
+from pino_core.support.files import write_atomically
 from pino_trainer.evaluation.plan import System
 from pino_trainer.evaluation.settings import EvaluationSettings
 from pino_trainer.evaluation.trials import Trial

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pino_core.files import write_atomically
+from pino_core.support.files import write_atomically
 from pino_trainer.evaluation.intervals import Estimate, mean, paired_difference, paired_share
 from pino_trainer.evaluation.plan import Plan, Point
 from pino_trainer.evaluation.store import Store

@@ -10,15 +10,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pino_core.arrays import Complex
-from pino_core.channel import channel_track, doppler_correlation, rayleigh_channels
-from pino_core.codebook import Codebook, load_codebook
-from pino_core.coder import Pins
-from pino_core.model import Model
-from pino_core.problem import Problem, Solver
-from pino_core.result import Result
-from pino_core.search import Search
-from pino_core.workers import Workers
+from pino_core.channels.fading import channel_track, doppler_correlation, rayleigh_channels
+from pino_core.codebook.entries import Codebook
+from pino_core.io.codebook_file import load_codebook
+from pino_core.io.model import Model
+from pino_core.physics.coder import Pins
+from pino_core.physics.problem import Problem, Solver
+from pino_core.physics.result import Result
+from pino_core.search.anytime import Search
+from pino_core.support.arrays import Complex
+from pino_core.support.parallel import Workers
 from pino_trainer.baselines.fixed import Fixed
 from pino_trainer.baselines.lloyd import LloydCodebook
 from pino_trainer.baselines.sebo import Sebo, SeboSettings

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pino_core.coder import FREE, PinArray
+from pino_core.physics.coder import FREE, PinArray
 
 
 def gumbel_noise(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pino_core.arrays import Bits
+from pino_core.support.arrays import Bits
 
 
 def hard_decision(soft_codes: Tensor) -> Bits:

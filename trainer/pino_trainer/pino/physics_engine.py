@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from pino_core.network import Network
+from pino_core.physics.switched_network import Network
 
 SHORT_OHM = 1e-2
 OPEN_OHM = 1e6

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pino_core.arrays import Complex
-from pino_core.channel import complex_normal
+from pino_core.channels.fading import complex_normal
+from pino_core.support.arrays import Complex
 
 MIN_SIDE = 33
 """ResNet-50 halves its input five times, and its last batch norm needs more than one pixel."""

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import filelock
 
-from pino_core.antenna import Antenna
-from pino_core.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_WEIGHTS, Bundle, create_bundle
-from pino_core.codebook_training import train_codebook
-from pino_core.errors import BundleError, InputError
-from pino_core.files import StrPath
-from pino_core.objective import Objective
-from pino_core.workers import LocalWorkers, Workers
+from pino_core.antenna.multiport import Antenna
+from pino_core.io.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_WEIGHTS, Bundle, create_bundle
+from pino_core.physics.objective import Objective
+from pino_core.support.errors import BundleError, InputError
+from pino_core.support.files import StrPath
+from pino_core.support.parallel import LocalWorkers, Workers
+from pino_trainer.training.codebook import train_codebook
 from pino_trainer.training.job import CHECKPOINT_DIR, Job
 from pino_trainer.training.plan import PARTS, Plan
 

@@ -12,7 +12,7 @@ import torch
 from safetensors import SafetensorError
 from torch import Tensor, nn
 
-from pino_core.files import write_atomically
+from pino_core.support.files import write_atomically
 from pino_trainer.training.job import Job, Stream, generator
 from pino_trainer.weights import tensor_bytes
 

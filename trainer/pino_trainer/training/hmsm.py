@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pino_core.bundle import HMSM_WEIGHTS, Bundle, add_to_bundle
-from pino_core.network import Network
+from pino_core.io.bundle import HMSM_WEIGHTS, Bundle, add_to_bundle
+from pino_core.physics.switched_network import Network
 from pino_trainer.hmsm import HmsmNetworks
 from pino_trainer.invariants import channel_parts
 from pino_trainer.pino.deep_prior import seeded_weights

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 from tqdm import tqdm
 
-from pino_core.workers import Workers
+from pino_core.support.parallel import Workers
 from pino_trainer.training.plan import Plan
 
 CHECKPOINT_DIR = ".training"

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pino_core.arrays import Bits, Complex
-from pino_core.channel import rayleigh_channels
-from pino_core.codebook import Codebook
-from pino_core.errors import InputError
-from pino_core.files import npz_bytes, read_npz, write_atomically
-from pino_core.network import Network
-from pino_core.problem import Problem
-from pino_core.search import Search
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.codebook.entries import Codebook
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_core.search.anytime import Search
+from pino_core.support.arrays import Bits, Complex
+from pino_core.support.errors import InputError
+from pino_core.support.files import npz_bytes, read_npz, write_atomically
 from pino_trainer.baselines.sebo import Sebo, SeboSettings
 from pino_trainer.training.job import Job, Stream, generator
 

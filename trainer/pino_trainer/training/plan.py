@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields, replace
 
-from pino_core.errors import InputError
+from pino_core.support.errors import InputError
 
 PARTS = ("codebook", "prior", "hmsm")
 MAX_SCALE = 100.0

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pino_core.arrays import Bits, Complex
-from pino_core.bundle import CODEBOOK, PRIOR_GRAPH, PRIOR_WEIGHTS, Bundle, add_to_bundle
-from pino_core.channel import rayleigh_channels
-from pino_core.codebook import load_codebook
-from pino_core.model import Model
-from pino_core.network import Network
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.io.bundle import CODEBOOK, PRIOR_GRAPH, PRIOR_WEIGHTS, Bundle, add_to_bundle
+from pino_core.io.codebook_file import load_codebook
+from pino_core.io.model import Model
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex
 from pino_trainer.invariants import channel_parts
 from pino_trainer.pino.deep_prior import seeded_weights
 from pino_trainer.prior import NUM_UNITS, Prior, load_prior

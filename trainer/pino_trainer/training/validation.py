@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pino_core.arrays import Bits, Complex
-from pino_core.channel import rayleigh_channels
-from pino_core.network import Network
-from pino_core.problem import Problem
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex
 from pino_trainer.training.job import Job, Stream, generator
 
 _BATCH_SIZE = 250

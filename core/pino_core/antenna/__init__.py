@@ -1,0 +1,1 @@
+"""The antenna as built or simulated: its multiport model, angles and switches."""

@@ -1,0 +1,1 @@
+"""What arrives at the antenna: fading channels, paths and scenes."""

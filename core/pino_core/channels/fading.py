@@ -1,0 +1,85 @@
+"""Beamspace channels: g = H_V e_T, over K angles and two polarisations."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pino_core.support.arrays import Complex, as_numbers, finite_complex
+from pino_core.support.errors import InputError
+
+_ENERGY_RANGE = (1e-200, 1e200)  # keeps gains far from float64's own limits
+
+
+def channel_vector(
+    channel: ArrayLike, num_angles: int, transmit_pattern: ArrayLike | None = None
+) -> Complex:
+    """(2K,) g, from g itself or from the (2K, 2K) matrix H_V.
+
+    The transmit pattern e_T is (1, …, 1)/√(2K) unless another is given.
+    """
+    size = 2 * num_angles
+    array = as_numbers(channel, "the channel")
+    if array.shape == (size,):
+        with np.errstate(over="ignore", invalid="ignore"):  # `check_energy` names these
+            return array.astype(np.complex128)
+    if array.shape != (size, size):
+        raise InputError(
+            f"the channel has shape {array.shape}, but this antenna needs a vector of {size} "
+            f"values or a {size}x{size} matrix"
+        )
+    matrix = finite_complex(array, "the channel")
+    with np.errstate(over="ignore", invalid="ignore"):
+        if transmit_pattern is None:
+            vector: Complex = matrix.sum(axis=1) / math.sqrt(size)
+            return vector
+        pattern = finite_complex(transmit_pattern, "the transmit pattern")
+        if pattern.shape != (size,):
+            raise InputError(f"the transmit pattern has shape {pattern.shape}, not ({size},)")
+        return matrix @ pattern
+
+
+def check_energy(channel: Complex, energy: float) -> None:
+    """Refuse a channel that no coder can be chosen for, given its squared norm."""
+    if _ENERGY_RANGE[0] <= energy <= _ENERGY_RANGE[1]:
+        return
+    if not np.isfinite(channel).all():
+        raise InputError("the channel holds NaN or Inf")
+    if not channel.any():
+        raise InputError("the channel is all zero, so every coder has zero gain")
+    raise InputError("the channel's norm is outside 1e-100 to 1e100; rescale it")
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
+    """Independent CN(0, 1) values."""
+    parts = rng.standard_normal((*shape, 2)) * math.sqrt(0.5)
+    return parts.view(np.complex128)[..., 0]
+
+
+def rayleigh_channels(rng: np.random.Generator, num_channels: int, num_angles: int) -> Complex:
+    """(N, 2K) vectors g. An H_V of CN(0, 1) entries and any unit e_T give this distribution."""
+    return complex_normal(rng, num_channels, 2 * num_angles)
+
+
+def doppler_correlation(doppler_hz: float, interval_s: float) -> float:
+    """Clarke's correlation J₀(2π f_D T) between updates T apart."""
+    from scipy.special import j0
+
+    if not (0 <= doppler_hz < math.inf and 0 < interval_s < math.inf):
+        raise InputError(
+            "the Doppler frequency must be at least 0 and the update interval positive; "
+            f"got {doppler_hz:g} Hz and {interval_s:g} s"
+        )
+    return float(j0(2 * math.pi * doppler_hz * interval_s))
+
+
+def channel_track(
+    rng: np.random.Generator, num_updates: int, num_angles: int, correlation: float
+) -> Complex:
+    """(N, 2K) a moving Rayleigh channel: g[t] = ρ g[t−1] + √(1 − ρ²) w[t]."""
+    if not -1 <= correlation <= 1:
+        raise InputError(f"the correlation must be from -1 to 1; got {correlation:g}")
+    track = rayleigh_channels(rng, num_updates, num_angles)
+    for t in range(1, num_updates):
+        track[t] = correlation * track[t - 1] + math.sqrt(1 - correlation**2) * track[t]
+    return track

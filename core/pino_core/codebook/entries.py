@@ -1,0 +1,127 @@
+"""A large set of coders, each the best known for some channel.
+
+The file holds only coders. Their responses are solved again at load, so a codebook stays right
+under another receiver impedance, and owes nothing to the machine that trained it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pino_core.codebook.index import Index, quantise, to_blocks
+from pino_core.codebook.rough_solve import rough_responses
+from pino_core.codebook.symmetry import fit_image
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.files import npz_bytes
+from pino_core.support.parallel import LocalWorkers
+from pino_core.support.simd import LANES, aligned_zeros
+
+_SAMPLE_SIZE = 4096
+_LEAST_MODE = 0.02  # modes that no entry excites to this share of the peak are not indexed
+_CLUSTERS_A_TASK = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """What a codebook's file holds.
+
+    Attributes:
+        packed: (N, ⌈Q/8⌉) coders, least significant bit first, one cluster after another.
+        cluster_sizes: (C,) the entries in each cluster.
+        orders: (S, Q) symmetries. Entry b also stands for each b[orders[s]].
+    """
+
+    packed: Bits
+    cluster_sizes: Integers
+    orders: Integers
+
+    def to_bytes(self) -> bytes:
+        # Byte by byte, the sorted coders of a cluster compress better than coder by coder.
+        columns = np.ascontiguousarray(self.packed.T)
+        return npz_bytes(
+            {"coder_bytes": columns, "cluster_sizes": self.cluster_sizes, "orders": self.orders}
+        )
+
+
+def unpack(packed: Bits, num_switches: int) -> Bits:
+    return np.unpackbits(packed, axis=1, count=num_switches, bitorder="little")
+
+
+class ResponseSpace:
+    """The modes that a codebook's entries excite, in which they are clustered and indexed.
+
+    Attributes:
+        kept: those modes' numbers.
+        scale: about the largest real or imaginary part of a response.
+        images: (S, modes, modes) each symmetry's T, with w(b[order]) = w(b) T.
+    """
+
+    def __init__(self, network: Network, packed: Bits, orders: Integers) -> None:
+        self._network = network
+        sample = unpack(packed[:: len(packed) // _SAMPLE_SIZE + 1], network.num_switches)
+        exact = network.responses(sample)[:, : network.num_modes]
+        peaks = np.abs(exact).max(axis=0)
+        self.kept = np.flatnonzero(peaks >= _LEAST_MODE * peaks.max())
+        self.scale = float(peaks.max()) or 1.0
+        self.images = np.array([fit_image(network, order)[0] for order in orders])
+        errors = np.abs(rough_responses(network, sample) - exact).max(axis=1)
+        self._is_tame = np.quantile(errors, 0.99) < self.scale / 127
+
+    def responses(self, packed: Bits) -> Complex:
+        """(N, kept modes) the responses of packed coders, to the index's precision."""
+        network = self._network
+        coders = unpack(packed, network.num_switches)
+        solved = rough_responses(network, coders) if self._is_tame else network.responses(coders)
+        return solved[:, self.kept]
+
+
+def principal_responses(responses: NDArray[np.complexfloating], sizes: Integers) -> Complex:
+    """(C, modes) for each run of `sizes` rows, the μ whose |c·μ|² best fits their mean |c·w|²."""
+    groups = np.split(responses, np.cumsum(sizes)[:-1])
+    grams = np.array([group.T @ group.conj() / max(len(group), 1) for group in groups])
+    values, vectors = np.linalg.eigh(grams.astype(np.complex128))
+    centres: Complex = vectors[:, :, -1] * np.sqrt(np.abs(values[:, -1:]))
+    return centres
+
+
+class Codebook:
+    """Entries, indexed for one network."""
+
+    def __init__(self, network: Network, entries: Entries) -> None:
+        self.num_entries = len(entries.packed)
+        sizes = entries.cluster_sizes
+        space = ResponseSpace(network, entries.packed, entries.orders)
+        first_entry = np.concatenate([[0], np.cumsum(sizes)])
+        first_block = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
+        blocks = aligned_zeros((first_block[-1], len(space.kept), 2, LANES), np.int8)
+        packed = np.zeros((len(blocks) * LANES, entries.packed.shape[1]), np.uint8)
+
+        def fill_clusters(_: None, first: int) -> Complex:
+            run = slice(first, min(first + _CLUSTERS_A_TASK, len(sizes)))
+            members = entries.packed[first_entry[run.start] : first_entry[run.stop]]
+            shifts = (first_block[run] - first_block[first]) * LANES
+            shifts -= first_entry[run] - first_entry[first]
+            slots = np.arange(len(members)) + np.repeat(shifts, sizes[run])
+            responses = space.responses(members)
+            rows = np.zeros((slots[-1] + 1, len(space.kept), 2), np.int8)
+            rows[slots] = quantise(responses, space.scale)
+            blocks[first_block[run.start] : first_block[run.stop]] = to_blocks(rows)
+            packed[first_block[first] * LANES + slots] = members
+            return principal_responses(responses, sizes[run])
+
+        tasks = range(0, len(sizes), _CLUSTERS_A_TASK)
+        centres = np.concatenate(list(LocalWorkers().map(fill_clusters, None, tasks)))
+        self.index = Index(
+            to_blocks(quantise(centres, space.scale)),
+            blocks,
+            first_block,
+            packed,
+            entries.orders,
+            np.ascontiguousarray(space.images[:, space.kept]),
+        )
+        self.num_clusters = len(sizes) * len(entries.orders)
+        """Clusters, counting each one's mirror images."""
+        self.centre_values = self.index.centres.size * len(entries.orders)
+        self.values_a_cluster = blocks.size / len(sizes)

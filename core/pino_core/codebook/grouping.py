@@ -1,0 +1,74 @@
+"""Group a codebook's entries by the direction of their responses, whatever their phase."""
+
+import math
+
+import numpy as np
+
+from pino_core.codebook.entries import Entries, ResponseSpace, principal_responses, unpack
+from pino_core.codebook.index import nearest_centres, quantise, to_blocks
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.parallel import LocalWorkers
+
+_CLUSTERS_A_ROOT_ENTRY = 3
+_NUM_ITERATIONS = 2
+_ROWS_A_TASK = 16_384
+
+
+def add_entries(network: Network, old: Entries, coders: Bits, rng: np.random.Generator) -> Entries:
+    """Add the new among `coders`, and go on with Lloyd's algorithm from the old clusters.
+
+    Each entry is stored as whichever of its mirror images lies nearest to a centre.
+    """
+    size, orders = network.num_switches, old.orders
+    packed = _distinct(np.concatenate([unpack(old.packed, size), coders]), orders)
+    space = ResponseSpace(network, packed, orders)
+    images = space.images[:, space.kept][:, :, space.kept].astype(np.complex64)
+    workers = LocalWorkers()
+    chunks = [slice(at, at + _ROWS_A_TASK) for at in range(0, len(packed), _ROWS_A_TASK)]
+    solved = workers.map(
+        lambda _, rows: space.responses(packed[rows]).astype(np.complex64), None, chunks
+    )
+    responses = np.concatenate(list(solved))
+
+    def assign(centres: Complex, rows: slice) -> Integers:
+        """(2, N) each row's cluster, and the symmetry that takes it there."""
+        lengths = np.linalg.norm(centres, axis=1, keepdims=True)
+        blocks = to_blocks(quantise(centres / np.maximum(lengths, 1e-300), 1.0))
+        found = []
+        for image in images:
+            queries = np.ascontiguousarray((responses[rows] @ image).conj() / space.scale)
+            found.append(
+                nearest_centres(blocks, queries.view(np.float32).reshape(-1, len(image), 2))
+            )
+        symmetry = np.argmax([scores for _, scores in found], axis=0)
+        return np.array([np.choose(symmetry, [nearest for nearest, _ in found]), symmetry])
+
+    wanted = math.ceil(_CLUSTERS_A_ROOT_ENTRY * math.sqrt(len(packed)))
+    centres = responses[rng.integers(len(packed), size=max(wanted - len(old.cluster_sizes), 0))]
+    if len(old.packed):
+        known = principal_responses(responses[: len(old.packed)], old.cluster_sizes)
+        centres = np.concatenate([known, centres])
+    for _ in range(_NUM_ITERATIONS):
+        cluster, symmetry = np.concatenate(list(workers.map(assign, centres, chunks)), axis=1)
+        for s in range(1, len(orders)):
+            moved = symmetry == s
+            responses[moved] = responses[moved] @ images[s]
+            packed[moved] = _pack(unpack(packed[moved], size)[:, orders[s]])
+        ranking = np.lexsort([*packed.T, cluster])
+        packed[:], responses[:] = packed[ranking], responses[ranking]
+        sizes = np.unique(cluster, return_counts=True)[1].astype(np.int64)
+        centres = principal_responses(responses, sizes)
+    return Entries(packed, sizes, orders)
+
+
+def _pack(coders: Bits) -> Bits:
+    return np.ascontiguousarray(np.packbits(coders, axis=1, bitorder="little"))
+
+
+def _distinct(coders: Bits, orders: Integers) -> Bits:
+    """Pack `coders`, in order, less each one that repeats or mirrors an earlier one."""
+    images = np.array([_pack(coders[:, order]) for order in orders])
+    keys = np.sort(images.view(f"S{images.shape[2]}")[..., 0], axis=0)[0]
+    distinct: Bits = images[0][np.sort(np.unique(keys, return_index=True)[1])]
+    return distinct

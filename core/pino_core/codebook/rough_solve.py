@@ -1,0 +1,141 @@
+"""Rough responses of very many coders: eight at a time, in float32, without pivoting.
+
+Loading a codebook is one solve for each entry, and its index keeps only 8 bits of each.
+"""
+
+import numpy as np
+
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Complex, Integers, Single
+from pino_core.support.jit import inline, signed, tight_kernel, unsigned
+from pino_core.support.simd import CELL, LANES, Vector, aligned_zeros, fill, load, store
+
+
+def rough_responses(network: Network, coders: Bits) -> Complex:
+    """(N, `num_modes`) like `Network.responses`. Zero where the elimination broke down."""
+    size = network.num_switches + 1
+    ohms, volts = np.abs(network.impedance).max() or 1.0, np.abs(network.radiation).max()
+    outputs = np.column_stack(
+        [network.impedance[0] / ohms, network.radiation[:, : network.num_modes] / volts]
+    )
+    solved = np.empty((len(coders), outputs.shape[1]), np.complex64)
+    _solve(
+        (network.impedance / ohms).astype(np.complex64).view(np.float32),
+        outputs.astype(np.complex64).view(np.float32),
+        coders,
+        # Coders with equally many shorted ports share their lanes with no waste.
+        np.argsort(coders.sum(axis=1, dtype=np.int16), kind="stable"),
+        aligned_zeros((size * size + size + 1, CELL), np.float32),
+        np.empty((LANES, size), np.int64),
+        solved.view(np.float32),
+    )
+    patterns = solved[:, 1:]
+    with np.errstate(all="ignore"):
+        if network.objective.is_realized:
+            loop = solved[:, 0].astype(np.complex128) * ohms + network.objective.receiver_ohm
+            scale = network.realized_scale * volts / loop
+        else:
+            parts = patterns.view(np.float32)
+            scale = 1 / np.sqrt(np.einsum("ij,ij->i", parts, parts), dtype=np.float64)
+        responses: Complex = patterns * scale[:, None]
+        responses[~np.isfinite(responses.sum(axis=1))] = 0
+    return responses
+
+
+@tight_kernel
+def _solve(
+    impedance: Single,
+    outputs: Single,
+    coders: Bits,
+    order: Integers,
+    cells: Single,
+    ports: Integers,
+    solved: Single,
+) -> None:
+    """Write i·`outputs` for each coder. Complex numbers are pairs along the last axis."""
+    num_ports = len(impedance)
+    currents, total = num_ports * num_ports, num_ports * num_ports + num_ports  # rows of `cells`
+    for first in range(0, len(order), LANES):
+        size = 0  # of the first lane, which has the most shorted ports
+        for lane in range(LANES):
+            coder = coders[order[min(first + lane, len(order) - 1)]]
+            count = 0
+            for switch in range(len(coder)):
+                ports[lane, count] = switch + 1
+                count += 1 - coder[switch]
+            size = max(size, count)
+            for j in range(count, size + 1):
+                ports[lane, j] = 0
+            _gather(impedance, ports[lane], count, size, cells, lane)
+        _eliminate(cells, size)
+        for at in range(currents * CELL, total * CELL, LANES):
+            store(cells, at, fill(cells, 0))
+        for lane in range(LANES):
+            for i in range(size):
+                row, port = unsigned(i * (size + 1) + size), unsigned(currents + ports[lane, i])
+                cells[port, lane] = -cells[row, lane]
+                cells[port, lane + LANES] = -cells[row, lane + LANES]
+            cells[currents, lane], cells[currents, lane + LANES] = 1, 0
+        for column in range(0, outputs.shape[1], 2):
+            re_re = im_im = re_im = im_re = fill(cells, 0)
+            for port in range(num_ports):
+                at = (currents + port) * CELL
+                re, im = load(cells, at), load(cells, at + LANES)
+                re_re += re * outputs[port, column]
+                im_im += im * outputs[port, column + 1]
+                re_im += re * outputs[port, column + 1]
+                im_re += im * outputs[port, column]
+            store(cells, total * CELL, re_re - im_im)
+            store(cells, total * CELL + LANES, re_im + im_re)
+            for lane in range(min(LANES, len(order) - first)):
+                solved[order[first + lane], column] = cells[total, lane]
+                solved[order[first + lane], column + 1] = cells[total, lane + LANES]
+
+
+@tight_kernel
+def _gather(
+    impedance: Single, ports: Integers, count: int, size: int, cells: Single, lane: int
+) -> None:
+    """Fill one lane of the (size, size + 1) system; rows past `count` solve to zero."""
+    real, imaginary = unsigned(lane), unsigned(lane + LANES)
+    for i in range(size):
+        row, source = unsigned(i * (size + 1)), impedance[ports[i]]
+        if i < count:
+            for j in range(unsigned(size + 1)):
+                cells[row + j, real] = source[unsigned(2 * ports[j])]
+                cells[row + j, imaginary] = source[unsigned(2 * ports[j] + 1)]
+        else:
+            for j in range(unsigned(size + 1)):
+                cells[row + j, real], cells[row + j, imaginary] = signed(j) == i, 0
+
+
+@tight_kernel
+def _eliminate(cells: Single, size: int) -> None:
+    """Leave the solution in the system's last column."""
+    stride = (size + 1) * CELL
+    for k in range(size):
+        pivot, end = k * stride + k * CELL, (k + 1) * stride
+        re, im = load(cells, pivot), load(cells, pivot + LANES)
+        inverse = 1 / (re * re + im * im)
+        scale_re, scale_im = re * inverse, im * inverse
+        for at in range(pivot + CELL, end, CELL):
+            re, im = load(cells, at), load(cells, at + LANES)
+            store(cells, at, re * scale_re + im * scale_im)
+            store(cells, at + LANES, im * scale_re - re * scale_im)
+        for below in range(stride, (size - k) * stride, stride):
+            re, im = load(cells, pivot + below), load(cells, pivot + below + LANES)
+            for at in range(pivot + CELL, end, CELL):
+                _subtract(cells, at + below, at, re, im)
+    for k in range(size - 1, 0, -1):
+        known = (k + 1) * stride - CELL
+        re, im = load(cells, known), load(cells, known + LANES)
+        for row in range(0, k * stride, stride):
+            _subtract(cells, row + stride - CELL, row + k * CELL, re, im)
+
+
+@inline
+def _subtract(cells: Single, target: int, source: int, re: Vector, im: Vector) -> None:
+    """cells[target] −= cells[source] · (re + j im)."""
+    source_re, source_im = load(cells, source), load(cells, source + LANES)
+    store(cells, target, load(cells, target) - re * source_re + im * source_im)
+    store(cells, target + LANES, load(cells, target + LANES) - re * source_im - im * source_re)

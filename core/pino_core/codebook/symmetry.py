@@ -1,0 +1,42 @@
+"""An antenna's mirror symmetries, which let one codebook entry stand for several coders."""
+
+import numpy as np
+
+from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Complex, Integers
+
+_TOLERANCE = 1e-3
+_MAX_TWINS = 8
+
+
+def find_symmetries(network: Network) -> Integers:
+    """(S, Q) the orders p for which coder b[p] radiates a fixed linear image of b's pattern.
+
+    The identity comes first. Candidates are found by matching impedances, so no geometry is
+    needed, and each is then tried on the network itself.
+    """
+    size = network.num_switches
+    coupling = np.abs(network.impedance)
+    coupling /= coupling.max() or 1.0
+    marks = np.column_stack([coupling.diagonal(), coupling[0], coupling.sum(axis=1)])[1:]
+    unlike = np.abs(marks[:, None] - marks).sum(axis=2)
+    anchor = (unlike < _TOLERANCE).sum(axis=1).argmax()
+    orders = [np.arange(size)]
+    for twin in np.argsort(unlike[anchor], kind="stable")[:_MAX_TWINS]:
+        cost = unlike + np.abs(coupling[anchor + 1, 1:, None] - coupling[twin + 1, 1:])
+        order = cost.argmin(axis=1)
+        is_new = not any(np.array_equal(order, known) for known in orders)
+        if is_new and len(set(order)) == size and fit_image(network, order)[1] < _TOLERANCE:
+            orders.append(order)
+    return np.array(orders)
+
+
+def fit_image(network: Network, order: Integers) -> tuple[Complex, float]:
+    """T (modes, modes) such that w(b[order]) ≈ w(b) T for responses w, and the relative misfit."""
+    shape = (4 * network.num_modes + 32, network.num_switches)
+    coders = np.random.default_rng(0).integers(0, 2, shape, np.uint8)
+    before, after = (
+        network.responses(sample)[:, : network.num_modes] for sample in (coders, coders[:, order])
+    )
+    image = np.linalg.lstsq(before, after, rcond=None)[0].astype(np.complex128)
+    return image, float(np.linalg.norm(before @ image - after) / (np.linalg.norm(after) or 1.0))

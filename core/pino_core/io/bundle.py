@@ -1,0 +1,213 @@
+"""A bundle: a folder with a manifest, an antenna and what was trained for it."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pino_core.antenna.multiport import DATA_DIR, Antenna, antenna_bytes, antenna_from_arrays
+from pino_core.physics.objective import Objective
+from pino_core.support.errors import BundleError, InputError
+from pino_core.support.files import StrPath, read_npz, write_atomically
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 2**30
+MAX_MANIFEST_BYTES = 2**20
+
+MANIFEST = "manifest.json"
+ANTENNA = "antenna.npz"
+CODEBOOK = "codebook.npz"
+PRIOR_WEIGHTS = "prior.safetensors"
+HMSM_WEIGHTS = "hmsm.safetensors"
+PRIOR_GRAPH = "prior.onnx"
+STEP_GRAPH = "step.onnx"
+
+_FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
+_DIGEST = re.compile(r"[0-9a-f]{64}")
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """A checked bundle.
+
+    Attributes:
+        objective: what it was trained for.
+        hashes: the SHA-256 of each file, by name.
+        settings: how each file was made, by name.
+    """
+
+    path: Path
+    antenna: Antenna
+    objective: Objective
+    hashes: Mapping[str, str]
+    settings: Mapping[str, Mapping[str, Any]]
+
+    def has(self, name: str) -> bool:
+        return name in self.hashes
+
+    def read(self, name: str) -> bytes:
+        """A file's bytes, checked against its hash."""
+        if not self.has(name):
+            command = "export" if name.endswith(".onnx") else "train --out"
+            raise BundleError(
+                f"the bundle {self.path} has no {name}; `pino {command} DIR` makes one that has, "
+                "for use with --bundle DIR"
+            )
+        return _read_checked(self.path, name, self.hashes[name])
+
+
+def load_bundle(path: StrPath) -> Bundle:
+    """Open a bundle, and check every file that its manifest lists."""
+    folder = Path(path)
+    objective, hashes, settings = _read_manifest(folder)
+    for name in hashes.keys() - {ANTENNA}:
+        _read_checked(folder, name, hashes[name])
+    source = folder / ANTENNA
+    arrays = read_npz(source, _read_checked(folder, ANTENNA, hashes[ANTENNA]))
+    return Bundle(folder, antenna_from_arrays(arrays, str(source)), objective, hashes, settings)
+
+
+def builtin_bundle(objective: str = "normalized") -> Bundle:
+    """The bundle that ships for the reference antenna."""
+    return load_bundle(DATA_DIR / Objective(objective).name)
+
+
+def create_bundle(path: StrPath, antenna: Antenna, objective: Objective) -> Bundle:
+    """Start a bundle in a new or empty folder, or reopen one for this antenna and objective."""
+    folder = Path(path)
+    data = antenna_bytes(antenna)
+    if (folder / MANIFEST).exists():
+        bundle = load_bundle(folder)
+        if antenna_bytes(bundle.antenna) != data or bundle.objective != objective:
+            raise BundleError(
+                f"{folder} holds a bundle for another antenna or objective; choose a new folder"
+            )
+        return bundle
+    if folder.is_dir():
+        for entry in folder.iterdir():
+            # An interrupted start may have left this same antenna.
+            is_ours = entry.name == ANTENNA and entry.is_file() and entry.read_bytes() == data
+            if not is_ours and not entry.name.startswith("."):
+                raise BundleError(f"{folder} is not empty and is no bundle; choose a new folder")
+    write_atomically(folder / ANTENNA, data)
+    _write_manifest(folder, objective, {ANTENNA: _digest(data)}, {})
+    return load_bundle(folder)
+
+
+def add_to_bundle(
+    path: StrPath,
+    name: str,
+    data: bytes,
+    settings: Mapping[str, Any] | None = None,
+    outdates: Iterable[str] = (),
+) -> Bundle:
+    """Add or replace a file, and delete those made from its old version (`outdates`).
+
+    Writing the manifest commits the change. Until then the new bytes wait under a hidden name,
+    where readers also look, so an interruption at any point leaves the old or the new bundle.
+    """
+    folder = Path(path)
+    objective, hashes, made = _read_manifest(folder)
+    for other in hashes:
+        if _waiting(folder, other, hashes[other]).exists():
+            _waiting(folder, other, hashes[other]).replace(folder / other)
+    stale = set(outdates) & hashes.keys()
+    for outdated in stale:
+        del hashes[outdated]
+        made.pop(outdated, None)
+    hashes[name], made[name] = _digest(data), dict(settings or {})
+    waiting = _waiting(folder, name, hashes[name])
+    write_atomically(waiting, data)
+    _write_manifest(folder, objective, hashes, made)
+    waiting.replace(folder / name)
+    for leftover in [*(folder / outdated for outdated in stale - {name}), *folder.glob(".*.new")]:
+        leftover.unlink(missing_ok=True)
+    return load_bundle(folder)
+
+
+def _waiting(folder: Path, name: str, digest: str) -> Path:
+    return folder / f".{name}.{digest[:16]}.new"
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _read_file(folder: Path, name: str, max_bytes: int) -> bytes:
+    file = folder / name
+    try:
+        if not file.is_file():
+            raise BundleError(f"the bundle {folder} is incomplete: {name} is missing")
+        if file.stat().st_size > max_bytes:
+            raise BundleError(f"{file} is past the limit of {max_bytes >> 20} MiB")
+        return file.read_bytes()
+    except OSError as error:
+        raise BundleError(f"cannot read {file}: {error.strerror}") from error
+
+
+def _read_checked(folder: Path, name: str, digest: str) -> bytes:
+    waiting = _waiting(folder, name, digest)
+    data = _read_file(folder, waiting.name if waiting.exists() else name, MAX_FILE_BYTES)
+    if _digest(data) != digest:
+        raise BundleError(
+            f"the bundle {folder} is damaged or mismatched: {name} does not have the hash in "
+            f"{MANIFEST}; copy the bundle again or rebuild it"
+        )
+    return data
+
+
+def _read_manifest(folder: Path) -> tuple[Objective, dict[str, str], dict[str, dict[str, Any]]]:
+    if not folder.is_dir():
+        raise BundleError(f"no bundle at {folder}: it is not a folder; `pino train` makes one")
+    text = _read_file(folder, MANIFEST, MAX_MANIFEST_BYTES)
+    try:
+        manifest = json.loads(text)
+        version = manifest["format_version"]
+        if type(version) is not int or version < 1:
+            raise InputError(f"format_version is {version!r}")
+        if version > FORMAT_VERSION:
+            raise BundleError(
+                f"the bundle {folder} has format version {version}, newer than this release's "
+                f"{FORMAT_VERSION}; upgrade pino-antenna"
+            )
+        objective = Objective(
+            manifest["objective"], receiver_ohm=complex(*manifest["receiver_ohm"])
+        )
+        hashes = dict(manifest["sha256"].items())
+        settings = {name: dict(made.items()) for name, made in manifest["settings"].items()}
+        if ANTENNA not in hashes or not all(map(_FILE_NAME.fullmatch, hashes)):
+            raise InputError(f"its files must be plain names, {ANTENNA} among them")
+        if not all(map(_DIGEST.fullmatch, hashes.values())):
+            raise InputError("a hash is not 64 hexadecimal digits")
+    except BundleError:
+        raise
+    except (
+        AttributeError,
+        KeyError,
+        OverflowError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise BundleError(f"{folder / MANIFEST} is damaged: {cause}") from error
+    return objective, hashes, settings
+
+
+def _write_manifest(
+    folder: Path,
+    objective: Objective,
+    hashes: Mapping[str, str],
+    settings: Mapping[str, Mapping[str, Any]],
+) -> None:
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "objective": objective.name,
+        "receiver_ohm": [objective.receiver_ohm.real, objective.receiver_ohm.imag],
+        "sha256": hashes,
+        "settings": settings,
+    }
+    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=2).encode() + b"\n")

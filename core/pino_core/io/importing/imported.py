@@ -1,0 +1,34 @@
+"""What an import gives."""
+
+from dataclasses import dataclass, replace
+
+from pino_core.antenna.checks import Check
+from pino_core.antenna.multiport import Antenna
+from pino_core.support.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Imported:
+    """An antenna, its checks, and the source's number (from 1) for each port, the feed first."""
+
+    antenna: Antenna
+    checks: list[Check]
+    source_ports: list[int]
+
+
+def feed_first(feed_port: int, num_ports: int) -> list[int]:
+    """The source's port numbers in the antenna's order."""
+    if not 1 <= feed_port <= num_ports:
+        raise InputError(f"the feed port is {feed_port}, but the ports are 1 to {num_ports}")
+    return [feed_port, *(port for port in range(1, num_ports + 1) if port != feed_port)]
+
+
+def reordered(antenna: Antenna, source_ports: list[int]) -> Antenna:
+    order = [port - 1 for port in source_ports]
+    ends = antenna.port_ends_m
+    return replace(
+        antenna,
+        z=antenna.z[order][:, order],
+        e_oc=antenna.e_oc[:, order],
+        port_ends_m=None if ends is None else ends[order],
+    )

@@ -1,0 +1,156 @@
+"""One port's far field at one frequency, on a θ-φ grid, and its values between the samples."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pino_core.support.arrays import Complex, Integers, Real
+from pino_core.support.errors import InputError
+
+MAX_DIRECTIONS = 2**21
+MAX_FREQUENCIES = 10_000
+MAX_STEP_DEG = 30.0
+"""Samples further apart than this are not interpolated."""
+
+_SAME_DEG = 1e-3  # solvers print angles to three decimals
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A field's samples.
+
+    Attributes:
+        theta_deg: (T,) ascending, within 0 to 180.
+        phi_deg: (P,) ascending, from 0 and below 360.
+        field: (T, P, 2) E_θ and E_φ.
+    """
+
+    theta_deg: Real
+    phi_deg: Real
+    field: Complex
+
+    @property
+    def step_deg(self) -> float:
+        """The larger of the usual steps in θ and φ."""
+        axes = (axis for axis in (self.theta_deg, self.phi_deg) if len(axis) > 1)
+        return max((float(np.median(np.diff(axis))) for axis in axes), default=0.0)
+
+    def holds(self, theta_deg: Real, phi_deg: Real) -> bool:
+        """Whether all these directions are samples."""
+        circle = np.append(self.phi_deg, self.phi_deg[0] + 360)
+        return bool(_hits(self.theta_deg, theta_deg).all() and _hits(circle, phi_deg % 360).all())
+
+    def sample(self, theta_deg: Real, phi_deg: Real) -> Complex:
+        """(K, 2) the field in K directions, by cubic splines. NaN where the grid does not reach.
+
+        The work grows with the number of distinct θ times the number of distinct φ.
+        """
+        thetas, rows = np.unique(theta_deg, return_inverse=True)
+        phis, columns = np.unique(phi_deg, return_inverse=True)
+        rings, has_theta = _interpolate(self.theta_deg, self.field, thetas)
+        order, circle, is_closed = _unroll(self.phi_deg)
+        phis = (phis - circle[0] + _SAME_DEG) % 360 + circle[0] - _SAME_DEG
+        values, has_phi = _interpolate(circle, rings.swapaxes(0, 1)[order], phis, is_closed)
+        is_known = has_theta[rows] & has_phi[columns]
+        return np.where(is_known[:, None], values[columns, rows], np.nan)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FarField:
+    """What a file says of one pattern. None stands for what it does not state.
+
+    Attributes:
+        quantity: "volts" is peak r·E. The two gains are stored as their square roots.
+        distance_m: r, if the phase includes exp(−jkr).
+        incident_w, accepted_w: the power sent to the driven port, and the part that no port gets.
+        frame: (9,) the origin in metres, then two axes.
+    """
+
+    grid: Grid
+    frequency_hz: float | None = None
+    quantity: Literal["volts", "gain", "realized gain"] = "volts"
+    distance_m: float = 0.0
+    incident_w: float | None = None
+    accepted_w: float | None = None
+    frame: Real | None = None
+
+
+def components(columns: Real) -> Complex:
+    """(N, 2) E_θ and E_φ from the columns Re E_θ, Im E_θ, Re E_φ, Im E_φ."""
+    return np.ascontiguousarray(columns).view(np.complex128)
+
+
+def grid_from_rows(theta_deg: Real, phi_deg: Real, field: Complex) -> Grid:
+    """Arrange rows, in any order and angle range, on a grid. `field` is (N, 2).
+
+    Past a pole, (θ, φ) is the direction (−θ, φ + 180°) with both unit vectors reversed.
+    """
+    if max(np.abs(theta_deg).max(), np.abs(phi_deg).max()) > 720:
+        raise InputError("it has angles beyond ±720°; export it again in degrees")
+    pairs = np.sort(theta_deg + 1j * phi_deg)
+    repeated = pairs[1:][pairs[1:] == pairs[:-1]]
+    if len(repeated):
+        raise InputError(
+            f"it lists θ = {repeated[0].real:g}°, φ = {repeated[0].imag:g}° more than once; "
+            "export one pattern a file"
+        )
+    theta = _wrap(theta_deg)
+    is_past = theta > 180
+    thetas, rows = np.unique(_wrap(np.where(is_past, -theta, theta)), return_inverse=True)
+    phis, columns = np.unique(_wrap(phi_deg + 180 * is_past), return_inverse=True)
+    holes = InputError(
+        "its rows do not fill a θ-φ grid, so it is truncated or unevenly sampled; "
+        "export it again with fixed steps"
+    )
+    if len(thetas) * len(phis) > 2 * len(field):
+        raise holes
+    values = np.full((len(thetas), len(phis), 2), np.nan, np.complex128)
+    signed = np.where(is_past[:, None], -field, field)
+    _, first = np.unique(rows * len(phis) + columns, return_index=True)  # φ = 360° repeats 0°
+    values[rows[first], columns[first]] = signed[first]
+    if is_past.any():  # a sweep through a pole lists it for only one of φ and φ + 180°
+        opposite = np.searchsorted(phis, _wrap(phis + 180)) % len(phis)
+        has_opposite = (phis[opposite] == _wrap(phis + 180))[:, None]
+        for pole in np.flatnonzero(thetas % 180 == 0):
+            is_missing = np.isnan(values[pole]) & has_opposite
+            values[pole] = np.where(is_missing, -values[pole, opposite], values[pole])
+    if np.isnan(values).any():
+        raise holes
+    return Grid(thetas, phis, values)
+
+
+def _wrap(angles_deg: Real) -> Real:
+    return np.round(angles_deg % 360, 6) % 360
+
+
+def _unroll(phi_deg: Real) -> tuple[Integers, Real, bool]:
+    """The order of the samples along the arc that they cover, their φ, and whether it closes."""
+    gaps = np.diff(phi_deg, append=phi_deg[0] + 360)
+    is_closed = len(gaps) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]
+    start = 0 if is_closed else (int(gaps.argmax()) + 1) % len(gaps)
+    turns, order = np.divmod(start + np.arange(len(gaps) + is_closed), len(gaps))
+    return order, phi_deg[order] + 360 * turns, bool(is_closed)
+
+
+def _hits(axis: Real, targets: Real) -> NDArray[np.bool_]:
+    nearest = np.minimum(np.searchsorted(axis, targets - _SAME_DEG), len(axis) - 1)
+    return np.asarray(np.abs(axis[nearest] - targets) <= _SAME_DEG)
+
+
+def _interpolate(
+    axis: Real, values: Complex, targets: Real, is_periodic: bool = False
+) -> tuple[Complex, NDArray[np.bool_]]:
+    """`values` along their first axis at `targets`, and which of those the samples reach."""
+    from scipy.interpolate import CubicSpline
+
+    is_hit = _hits(axis, targets)
+    after = np.minimum(np.searchsorted(axis, targets - _SAME_DEG), len(axis) - 1)
+    result = values[after]
+    is_near = axis[after] - axis[after - 1] <= MAX_STEP_DEG + _SAME_DEG
+    is_between = ~is_hit & (axis[0] < targets) & (targets < axis[-1]) & is_near
+    if is_between.any():
+        spline = CubicSpline(axis, values, bc_type="periodic" if is_periodic else "not-a-knot")
+        result[is_between] = spline(targets[is_between])
+    return result, is_hit | is_between

@@ -1,0 +1,1 @@
+"""What a coder achieves: the switched network, its objective, and the problem to solve."""

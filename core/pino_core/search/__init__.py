@@ -1,0 +1,1 @@
+"""Looking for the best coder, one switch flip at a time."""

@@ -1,0 +1,1 @@
+"""What every subject uses: arrays, errors, files, units, time, and compiling kernels."""

@@ -1,0 +1,212 @@
+"""Vectors of eight floats for kernels, with `+ - * /`, comparisons and `& |` on their masks.
+
+They are LLVM's generic vectors: one AVX2 register or two NEON registers in float32, and twice
+that in float64. Products and sums are fused. Loads and stores take an offset in elements from the
+start of a C-ordered array of any shape, and are not bounds-checked.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+from numpy.typing import DTypeLike, NDArray
+
+from pino_core.support.jit import intrinsic
+
+LANES = 8
+CELL = 2 * LANES
+"""Eight real parts, then eight imaginary parts: one cache line in float32."""
+
+Vector = Any
+
+_CACHE_LINE = 64
+_INT32 = ir.IntType(32)
+
+
+def num_blocks(count: int) -> int:
+    """The vectors that `count` values fill."""
+    return -(-count // LANES)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array_type, offset_type = signature.args[:2]
+    data = context.make_array(array_type)(context, builder, args[0]).data
+    element = builder.gep(data, [context.cast(builder, args[1], offset_type, types.intp)])
+    vector = ir.VectorType(context.get_data_type(array_type.dtype), LANES)
+    return builder.bitcast(element, vector.as_pointer())
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: _VectorType) -> Any:
+    """`value` itself if it is a vector, and otherwise that scalar in every lane."""
+    if isinstance(given, _VectorType):
+        return value
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    scalar = context.cast(builder, value, given, wanted.dtype)
+    first = builder.insert_element(empty, scalar, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
+
+
+def _common_type(*operands: Any) -> _VectorType | None:
+    vectors = {operand for operand in operands if isinstance(operand, _VectorType)}
+    return vectors.pop() if len(vectors) == 1 else None
+
+
+@intrinsic
+def load(_typing: Any, array: Any, offset: Any) -> Any:
+    """Eight elements from `offset` on. Signed integers are converted to float32."""
+    is_integer = isinstance(array.dtype, types.Integer)
+    result = _VectorType(types.float32 if is_integer else array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, args), align=1)
+        return builder.sitofp(value, context.get_value_type(result)) if is_integer else value
+
+    return result(array, offset), emit
+
+
+@intrinsic
+def store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, _VectorType(array.dtype)), emit
+
+
+@intrinsic
+def splat(_typing: Any, scalar: Any) -> Any:
+    """A float in every lane, at its own precision."""
+    result = _VectorType(scalar)
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _as_vector(context, builder, args[0], scalar, result)
+
+    return result(scalar), emit
+
+
+@intrinsic
+def fill(_typing: Any, array: Any, scalar: Any) -> Any:
+    """A number in every lane, at the precision of `array`."""
+    result = _VectorType(array.dtype)
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _as_vector(context, builder, args[1], scalar, result)
+
+    return result(array, scalar), emit
+
+
+@intrinsic
+def lane_numbers(_typing: Any, array: Any) -> Any:
+    """0, 1, … 7, at the precision of `array`."""
+    result = _VectorType(array.dtype)
+
+    def emit(context: Any, _builder: Any, _signature: Any, _args: Any) -> Any:
+        return ir.Constant(context.get_value_type(result), [float(n) for n in range(LANES)])
+
+    return result(array), emit
+
+
+@intrinsic
+def where(_typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """Choose lane by lane. One of the two choices may be a scalar."""
+    result = _common_type(chosen, otherwise)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        assert result is not None
+        first, second = (
+            _as_vector(context, builder, args[n], signature.args[n], result) for n in (1, 2)
+        )
+        return builder.select(args[0], first, second)
+
+    return result and (result(mask, chosen, otherwise), emit)
+
+
+@intrinsic
+def largest(_typing: Any, vector: Any) -> Any:
+    """The largest lane. None may be NaN."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        value = args[0]
+        for distance in (4, 2, 1):
+            order = ir.Constant(ir.VectorType(_INT32, LANES), [n ^ distance for n in range(LANES)])
+            other = builder.shuffle_vector(value, value, order)
+            value = builder.select(builder.fcmp_ordered(">", value, other), value, other)
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def any_lane(_typing: Any, mask: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return cgutils.is_not_null(builder, builder.bitcast(args[0], ir.IntType(LANES)))
+
+    return types.boolean(mask), emit
+
+
+def _define(operators: tuple[Any, ...], build: Callable[..., Any], gives_mask: bool) -> None:
+    """Make Python's `operators` emit `build` for two vectors, or a vector and a scalar."""
+
+    @intrinsic
+    def apply(_typing: Any, left: Any, right: Any) -> Any:
+        vector = _common_type(left, right)
+        assert vector is not None
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            return build(builder, *(_as_vector(context, builder, *p, vector) for p in pairs))
+
+        return (_VectorType(types.boolean) if gives_mask else vector)(left, right), emit
+
+    for python_operator in operators:
+        overload(python_operator)(
+            lambda left, right: (
+                _common_type(left, right) and (lambda left, right: apply(left, right))
+            )
+        )
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)  # false for NaN
+
+
+_define((operator.add, operator.iadd), _arithmetic("fadd"), False)
+_define((operator.sub, operator.isub), _arithmetic("fsub"), False)
+_define((operator.mul, operator.imul), _arithmetic("fmul"), False)
+_define((operator.truediv,), _arithmetic("fdiv"), False)
+_define((operator.lt,), _comparison("<"), True)
+_define((operator.gt,), _comparison(">"), True)
+_define((operator.eq,), _comparison("=="), True)
+_define((operator.and_,), ir.IRBuilder.and_, True)
+_define((operator.or_,), ir.IRBuilder.or_, True)

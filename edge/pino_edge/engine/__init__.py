@@ -1,0 +1,1 @@
+"""One update within its budget: the stages, and what each link remembers."""

@@ -1,0 +1,1 @@
+"""Warm-started PINO iterations, and the back ends that run them."""

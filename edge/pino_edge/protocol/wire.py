@@ -1,0 +1,45 @@
+"""What both ends of the gRPC service share: its methods, and the names of its enums."""
+
+import hashlib
+
+import grpc
+import numpy as np
+
+from pino_core.antenna.multiport import Antenna
+from pino_edge.v1 import antenna_coder_pb2 as pb
+
+SERVICE = "pino.v1.AntennaCoder"
+DEFAULT_ADDRESS = "127.0.0.1:50051"
+COMPLEX64 = np.dtype("<c8")
+
+METHODS = {"auto": pb.METHOD_UNSPECIFIED, "pino": pb.METHOD_PINO, "search": pb.METHOD_SEARCH}
+OBJECTIVES = {"normalized": pb.OBJECTIVE_NORMALIZED, "realized": pb.OBJECTIVE_REALIZED}
+STAGES = {name.removeprefix("STAGE_").lower(): value for name, value in pb.Stage.items()}
+
+
+class Stub:
+    """The service's methods on a channel, taking and giving protobuf messages."""
+
+    def __init__(self, channel: grpc.Channel) -> None:
+        coding = (pb.OptimizeRequest.SerializeToString, pb.OptimizeResponse.FromString)
+        self.Optimize: grpc.UnaryUnaryMultiCallable[pb.OptimizeRequest, pb.OptimizeResponse] = (
+            channel.unary_unary(f"/{SERVICE}/Optimize", *coding)
+        )
+        self.Track: grpc.StreamStreamMultiCallable[pb.OptimizeRequest, pb.OptimizeResponse] = (
+            channel.stream_stream(f"/{SERVICE}/Track", *coding)
+        )
+        self.GetAntenna: grpc.UnaryUnaryMultiCallable[
+            pb.GetAntennaRequest, pb.GetAntennaResponse
+        ] = channel.unary_unary(
+            f"/{SERVICE}/GetAntenna",
+            pb.GetAntennaRequest.SerializeToString,
+            pb.GetAntennaResponse.FromString,
+        )
+
+
+def antenna_id(antenna: Antenna) -> str:
+    """A fingerprint of all that decides a coder's gain, equal on every platform."""
+    digest = hashlib.sha256()
+    for values in (antenna.z, antenna.e_oc, (antenna.switch.on_ohm, antenna.switch.off_siemens)):
+        digest.update(np.asarray(values, "<c16").tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,186 @@
+"""The gRPC server: its port, limits, health, reflection, metrics, reloading and draining."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from pino_core.physics.problem import MAX_BUDGET_MS
+from pino_core.support.clock import SYSTEM_CLOCK, Clock
+from pino_core.support.errors import InputError
+from pino_edge.engine.engine import Engine
+from pino_edge.protocol import wire
+from pino_edge.protocol.tls import Tls
+from pino_edge.server.address import check_free, parse_address
+from pino_edge.server.servicer import Servicer
+
+MAX_CONCURRENCY = 4096
+"""The most that `max_requests` and `max_streams` may be, since each call holds a thread."""
+
+_SPARE_THREADS = 64  # for health checks, reflection, GetAntenna and refusals
+_MESSAGE_BYTES = (2**20, 2**26)
+_DRAIN_S = MAX_BUDGET_MS / 1e3 + 2
+_FLUSH_S = 1.0
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerSettings:
+    """Where a server listens, and how much it takes on.
+
+    Attributes:
+        listen: HOST:PORT. Port 0 takes a free one.
+        metrics: HOST:PORT for Prometheus, over plain HTTP; None for no metrics.
+        allow_plaintext: whether an address off loopback may go without TLS.
+        max_requests: `Optimize` calls that may run or wait at once.
+        max_streams: `Track` streams that may be open at once.
+    """
+
+    listen: str = wire.DEFAULT_ADDRESS
+    tls: Tls | None = None
+    metrics: str | None = None
+    allow_plaintext: bool = False
+    max_requests: int = 16
+    max_streams: int = 64
+
+    def __post_init__(self) -> None:
+        for name in ("max_requests", "max_streams"):
+            if not 1 <= getattr(self, name) <= MAX_CONCURRENCY:
+                raise InputError(f"{name} must be from 1 to {MAX_CONCURRENCY}")
+        is_local = parse_address(self.listen).is_loopback
+        if not (is_local or self.tls or self.allow_plaintext):
+            raise InputError(
+                f"{self.listen} is not loopback, and the traffic would be plaintext; "
+                "give --tls-cert and --tls-key, or --allow-plaintext on a network that you trust"
+            )
+        is_local = self.metrics is None or parse_address(self.metrics).is_loopback
+        if not (is_local or self.allow_plaintext):
+            raise InputError(
+                f"{self.metrics} is not loopback, and metrics are always plaintext; "
+                "give --allow-plaintext on a network that you trust"
+            )
+
+
+class Server(AbstractContextManager["Server"]):
+    """Serves `engine` from the moment it is made until `close`, which closes the engine too.
+
+    Args:
+        clock: the engine's clock, by which arrivals are timed.
+
+    Attributes:
+        address, metrics_address: HOST:PORT as bound; the second is None without metrics.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        settings: ServerSettings | None = None,
+        *,
+        clock: Clock = SYSTEM_CLOCK,
+    ) -> None:
+        settings = settings or ServerSettings()
+        self.metrics_address: str | None = None
+        with ExitStack() as undo:
+            undo.callback(lambda: self.engine.close())
+            self.engine = engine
+            self._servicer = Servicer(
+                engine,
+                max_requests=settings.max_requests,
+                max_streams=settings.max_streams,
+                clock=clock,
+            )
+            if settings.metrics is not None:
+                self._start_metrics(settings.metrics, undo)
+            self._start_grpc(settings, undo)
+            self._undo = undo.pop_all()
+
+    def reload(self, make_engine: Callable[[], Engine]) -> bool:
+        """Swap in a new engine without dropping a call. If making it fails, keep the old one."""
+        try:
+            engine = make_engine()
+        except Exception as error:
+            trace = None if isinstance(error, InputError) else error
+            _log.error("reload failed, so the old bundle stays: %s", error, exc_info=trace)
+            is_done = False
+        else:
+            self._servicer.replace_engine(engine).close()
+            self.engine = engine
+            _log.info("reloaded; PINO runs on %s", engine.backend_name)
+            is_done = True
+        if self._servicer.metrics is not None:
+            self._servicer.metrics.count_reload("ok" if is_done else "failed")
+        return is_done
+
+    def close(self) -> None:
+        """Report NOT_SERVING, answer every update that has arrived, and stop."""
+        self._undo.close()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _start_metrics(self, address: str, undo: ExitStack) -> None:
+        from pino_edge.server.metrics import Metrics
+
+        servicer = self._servicer
+        metrics = servicer.metrics = Metrics(parse_address(address))
+        undo.callback(metrics.close)
+        metrics.watch("links", "Links whose state is kept.", lambda: servicer.engine.num_links)
+        metrics.watch("streams", "Open Track streams.", lambda: servicer.num_streams)
+        metrics.watch("requests_in_flight", "Optimize calls.", lambda: servicer.num_requests)
+        self.metrics_address = str(metrics.address)
+
+    def _start_grpc(self, settings: ServerSettings, undo: ExitStack) -> None:
+        address = parse_address(settings.listen)
+        credentials = None if settings.tls is None else settings.tls.server_credentials()
+        check_free(address)
+        # Every admitted call has a thread at once, so nothing queues where the budget cannot see.
+        num_threads = settings.max_requests + settings.max_streams + _SPARE_THREADS
+        pool = undo.enter_context(ThreadPoolExecutor(num_threads, "pino-rpc"))
+        server = grpc.server(
+            pool,
+            [self._servicer.handler()],
+            options=_options(self.engine.model.network.num_angles),
+            maximum_concurrent_rpcs=num_threads,
+        )
+        status = health.HealthServicer()
+        status.set(wire.SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        health_pb2_grpc.add_HealthServicer_to_server(status, server)
+        reflection.enable_server_reflection(
+            (wire.SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME), server
+        )
+        try:
+            if credentials is None:
+                port = server.add_insecure_port(str(address))
+            else:
+                port = server.add_secure_port(str(address), credentials)
+        except RuntimeError as error:
+            raise InputError(f"cannot listen on {address}") from error
+        self.address = str(address._replace(port=port))
+        server.start()
+
+        @undo.callback
+        def stop() -> None:
+            status.enter_graceful_shutdown()
+            self._servicer.drain(_DRAIN_S)
+            server.stop(_FLUSH_S).wait()
+
+
+def _options(num_angles: int) -> list[tuple[str, int]]:
+    least, most = _MESSAGE_BYTES
+    matrix_bytes = (2 * num_angles) ** 2 * wire.COMPLEX64.itemsize
+    return [
+        ("grpc.so_reuseport", 0),
+        ("grpc.max_receive_message_length", min(least + matrix_bytes, most)),
+        # Pings find the clients that vanish without closing their connection.
+        ("grpc.keepalive_time_ms", 30_000),
+        ("grpc.keepalive_timeout_ms", 20_000),
+        ("grpc.keepalive_permit_without_calls", 1),
+        ("grpc.http2.max_pings_without_data", 0),
+        ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
+    ]

@@ -1,0 +1,130 @@
+"""The tableau against a direct solve, and search against brute force."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pino_core.antenna.multiport import reference_antenna
+from pino_core.antenna.switch import Switch
+from pino_core.channels.fading import rayleigh_channels
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_core.search.anytime import Search
+from pino_core.search.tableau import flip, gain, new_tableau, reset, score_neighbours, set_numerator
+from pino_core.support.clock import VirtualClock
+from pino_core.support.errors import InputError
+from tests import oracle
+
+DIODE = Switch(on_ohm=1.5 + 4.5j, off_ohm=3 - 400j)
+
+
+def random_problem(network, seed=0, **pins):
+    channel = rayleigh_channels(np.random.default_rng(seed), 1, network.num_angles)[0]
+    return Problem(network, channel, Pins(**pins))
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.parametrize("switch", [Switch(), DIODE])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 5e-3), (np.float64, 1e-4)])
+def test_the_tableau_matches_a_direct_solve_after_thousands_of_flips(
+    name, switch, dtype, tolerance
+):
+    antenna = replace(reference_antenna(), switch=switch)
+    problem = random_problem(Network(antenna, Objective(name)))
+    rng = np.random.default_rng(1)
+    coder = rng.integers(0, 2, 39, np.uint8)
+    tableau = new_tableau(problem.network, dtype)
+    set_numerator(tableau, problem.numerator)
+    reset(tableau, coder)
+    for q in rng.integers(39, size=5000).tolist():
+        flip(tableau, q)
+        coder[q] ^= 1
+    score_neighbours(tableau)
+
+    assert tableau.coder.tolist() == coder.tolist()
+    states = [coder, *(coder ^ np.eye(39, dtype=np.uint8))]
+    expected = [oracle.gain(antenna, problem.channel, b, name) / problem.gain_scale for b in states]
+    assert [gain(tableau), *tableau.scores[:39]] == pytest.approx(expected, abs=tolerance)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    num_switches=st.integers(1, 9),
+    name=st.sampled_from(OBJECTIVES),
+    switch=st.sampled_from([Switch(), DIODE]),
+    data=st.data(),
+)
+def test_search_finds_the_brute_force_optimum(seed, num_switches, name, switch, data):
+    antenna = oracle.random_antenna(seed, num_switches, switch=switch)
+    held = data.draw(st.lists(st.integers(1, num_switches), unique=True, max_size=3))
+    pins = {"open": tuple(held[::2]), "short": tuple(held[1::2])}
+    problem = random_problem(Network(antenna, Objective(name)), seed, **pins)
+    result = Search(problem.network, max_moves=5000).solve(problem, np.random.default_rng(seed))
+    best = oracle.best_gain(antenna, problem.channel, name, Pins(**pins))
+    assert result.gain == pytest.approx(best, rel=1e-6)
+    assert result.gain == pytest.approx(oracle.gain(antenna, problem.channel, result.coder, name))
+    assert [result.coder[q - 1] for q in held] == [1, 0, 1][: len(held)]
+
+
+def test_a_badly_conditioned_network_is_searched_in_float64():
+    antenna = oracle.random_antenna(3, 8)
+    z = antenna.z.copy()
+    z[1:, 1:] += 1e8j  # the ports differ only in the last digits of a float32
+    antenna = replace(antenna, z=z)
+    problem = random_problem(Network(antenna))
+    search = Search(problem.network, max_moves=5000)
+    assert search.dtype == np.float64
+    found = search.solve(problem, np.random.default_rng(0)).gain
+    assert found == pytest.approx(oracle.best_gain(antenna, problem.channel))
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_singular_states_are_stepped_around(name):
+    antenna = oracle.random_antenna(5, 6)
+    z = antenna.z.copy()
+    z[2, 1:] = z[1:, 2] = 0  # shorting switch 2 leaves no solution
+    antenna = replace(antenna, z=z)
+    problem = random_problem(Network(antenna, Objective(name)))
+    result = Search(problem.network, max_moves=5000).solve(problem, np.random.default_rng(0))
+    best = oracle.best_gain(antenna, problem.channel, name, Pins(open=(2,)))
+    assert result.gain == pytest.approx(best)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_search_limited_by_work_depends_on_its_seed_alone(threads):
+    problem = random_problem(Network(reference_antenna()))
+    first, second = (Search(problem.network, max_moves=600, threads=threads) for _ in range(2))
+    second.solve(random_problem(problem.network, 1), np.random.default_rng(9))
+    results = [
+        search.solve(problem, np.random.default_rng(seed))
+        for search, seed in ((first, 4), (second, 4), (first, 5))
+    ]
+    assert results[0].coder.tolist() == results[1].coder.tolist() != results[2].coder.tolist()
+    assert (results[0].num_moves, results[0].stopped_by) == (600, "work")
+    first.close()
+    second.close()
+
+
+@pytest.mark.parametrize("budget_ms", [0, 0.1, 3])
+def test_search_uses_its_budget_and_no_more(budget_ms):
+    problem = random_problem(Network(reference_antenna()))
+    search = Search(problem.network, clock=VirtualClock(ns_per_move=1000))
+    result = search.solve(problem, np.random.default_rng(0), budget_ms)
+    assert budget_ms - 0.02 <= result.elapsed_ms <= max(budget_ms, 0.001)
+    assert result.num_moves >= 1000 * budget_ms - 25
+    assert result.stopped_by == "budget"
+    assert result.gain == pytest.approx(
+        oracle.gain(reference_antenna(), problem.channel, result.coder)
+    )
+
+
+@pytest.mark.parametrize("budget_ms", [-1, 10_000.5, float("nan")])
+def test_a_budget_out_of_range_is_refused(budget_ms):
+    problem = random_problem(Network(oracle.random_antenna(0)))
+    with pytest.raises(InputError, match="maximum of 10000 ms"):
+        Search(problem.network).solve(problem, np.random.default_rng(0), budget_ms)

@@ -1,0 +1,247 @@
+"""Limits, ports, TLS, health, reflection, metrics, reloading and draining."""
+
+import http.client
+import logging
+import os
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from google.protobuf import descriptor_pb2
+from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
+from prometheus_client.parser import text_string_to_metric_families
+
+from pino_core.support.errors import BundleError, InputError
+from pino_edge.client.client import Client, open_channel
+from pino_edge.protocol import wire
+from pino_edge.protocol.tls import Tls
+from pino_edge.server.address import parse_address
+from pino_edge.server.server import Server, ServerSettings
+from pino_edge.v1 import antenna_coder_pb2 as pb
+from tests import oracle
+from tests.edge.serving import (
+    GatedEngine,
+    RawStream,
+    channel,
+    health,
+    refused,
+    request,
+    self_signed,
+    serving,
+    wait_until,
+)
+
+
+def scrape(server):
+    connection = http.client.HTTPConnection(*parse_address(server.metrics_address))
+    connection.request("GET", "/metrics")
+    text = connection.getresponse().read().decode()
+    connection.close()
+    samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
+    return text, {(s.name, *sorted(s.labels.values())): s.value for s in samples}
+
+
+def test_past_the_request_limit_it_refuses_at_once_and_recovers():
+    with serving(max_requests=3) as (server, client):
+        held = [client.stub.Optimize.future(request(link_id="held")) for _ in range(3)]
+        for _ in held:
+            server.engine.next_update()
+        for _ in range(6):
+            with refused("RESOURCE_EXHAUSTED", "3 requests"):
+                client.stub.Optimize(request())
+        assert health(server.address) == "SERVING"
+        assert next(RawStream(client).send(request()).call).gain > 0
+        server.engine.gate.set()
+        assert all(call.result().gain > 0 for call in held)
+        assert client.stub.Optimize(request()).gain > 0
+
+
+def test_long_requests_on_every_core_do_not_block_a_short_one(monkeypatch):
+    monkeypatch.setattr("pino_edge.server.servicer.num_cores", lambda: 1)
+    with serving() as (server, client):
+        long = client.stub.Optimize.future(request(link_id="held"))
+        server.engine.next_update()
+        assert client.optimize(channel(), budget_ms=20).stage_ms["queue"] >= 19
+        assert not long.done()
+
+
+def test_links_and_messages_are_limited():
+    with serving(GatedEngine(max_links=1)) as (_, client):
+        client.stub.Optimize(request(link_id="a"))
+        with refused("RESOURCE_EXHAUSTED", "links"):
+            client.stub.Optimize(request(link_id="b"))
+        large = pb.OptimizeRequest(channel_matrix=bytes(2**21))
+        with refused("RESOURCE_EXHAUSTED"):
+            client.stub.Optimize(large)
+        with refused("RESOURCE_EXHAUSTED"):
+            next(RawStream(client).send(large).call)
+        assert client.stub.Optimize(request(link_id="a")).warm_started
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "[::]", "192.0.2.1", "127.0.0.1.invalid", "0"])
+def test_plaintext_off_loopback_needs_the_flag(host):
+    """Settings alone bind nothing."""
+    for field in ("listen", "metrics"):
+        with pytest.raises(InputError, match="--allow-plaintext"):
+            ServerSettings(**{field: f"{host}:1"})
+        ServerSettings(**{field: f"{host}:1"}, allow_plaintext=True)
+    ServerSettings(listen=f"{host}:1", tls=Tls(cert="a", key="b"))
+
+
+@pytest.mark.parametrize("text", ["127.0.0.1:0", "127.8.0.1:65535", "[::1]:5", "localhost:80"])
+def test_loopback_addresses(text):
+    assert parse_address(text).is_loopback
+    assert str(parse_address(text)) == text
+
+
+@pytest.mark.parametrize("text", ["", ":1", "host", "::1:5", "a:65536", "a:-1", "a:1\n", "a b:1"])
+def test_malformed_addresses(text):
+    with pytest.raises(InputError, match="HOST:PORT"):
+        ServerSettings(listen=text)
+
+
+@pytest.mark.parametrize("field", ["listen", "metrics"])
+def test_a_port_in_use_is_never_shared(field):
+    with socket.create_server(("127.0.0.1", 0), reuse_port=True) as other:
+        for host in ("127.0.0.1", "localhost")[: 1 + (field == "listen")]:
+            taken = {"listen": "127.0.0.1:0", field: f"{host}:{other.getsockname()[1]}"}
+            engine = GatedEngine()
+            with pytest.raises(InputError, match="in use"):
+                Server(engine, ServerSettings(**taken))
+            assert engine.is_closed
+
+
+def test_the_servers_own_port_cannot_be_joined():
+    with serving() as (server, _), pytest.raises(OSError, match="in use"):
+        socket.create_server(parse_address(server.address), reuse_port=True)
+
+
+@pytest.mark.parametrize("is_mutual", [False, True])
+def test_tls(tmp_path, is_mutual):
+    ours, friend, stranger = (self_signed(tmp_path, name) for name in ("a", "b", "c"))
+    tls = Tls(**ours, ca=friend["cert"] if is_mutual else None)
+    unwelcome = [None, Tls(**friend, ca=stranger["cert"])]
+    if is_mutual:
+        unwelcome += [Tls(ca=ours["cert"]), Tls(**stranger, ca=ours["cert"])]
+    with serving(tls=tls) as (server, _):
+        welcome = Tls(**(friend if is_mutual else {}), ca=ours["cert"])
+        with Client(server.address, tls=welcome) as client:
+            assert client.optimize(channel(), budget_ms=1).gain > 0
+        for credentials in unwelcome:
+            with refused("UNAVAILABLE"):
+                health(server.address, tls=credentials)
+
+
+def test_bad_tls_files_are_refused_by_name(tmp_path):
+    ours, other = self_signed(tmp_path, "a"), self_signed(tmp_path, "b")
+    for tls, cause in [
+        (Tls(cert=ours["cert"]), "together"),
+        (Tls(ca=ours["cert"]), "needs a certificate"),
+        (Tls(cert=ours["cert"], key=other["key"]), "b.key"),
+        (Tls(cert=tmp_path / "gone", key=ours["key"]), "cannot read"),
+        (Tls(**ours, ca=other["key"]), "no PEM certificate"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            tls.server_credentials()
+
+
+def test_health_and_reflection():
+    ask = reflection_pb2.ServerReflectionRequest
+    with serving() as (server, _), open_channel(server.address) as connection:
+        assert health(server.address) == health(server.address, wire.SERVICE) == "SERVING"
+        listed, found = reflection_pb2_grpc.ServerReflectionStub(connection).ServerReflectionInfo(
+            iter([ask(list_services=""), ask(file_containing_symbol=wire.SERVICE)])
+        )
+    assert wire.SERVICE in [service.name for service in listed.list_services_response.service]
+    (data,) = found.file_descriptor_response.file_descriptor_proto
+    methods = descriptor_pb2.FileDescriptorProto.FromString(data).service[0].method
+    assert [method.name for method in methods] == ["Optimize", "Track", "GetAntenna"]
+
+
+def test_the_containers_health_check():
+    def check():
+        script = Path(__file__).parents[3] / "docker" / "healthcheck.py"
+        environment = {**os.environ, "PINO_HEALTH_ADDRESS": server.address}
+        return subprocess.run([sys.executable, script], env=environment, capture_output=True)
+
+    with serving() as (server, _):
+        assert check().returncode == 0
+    assert check().returncode == 1
+
+
+def test_metrics_count_and_no_clients_text_reaches_them_or_the_log(caplog):
+    caplog.set_level(logging.DEBUG, "pino_edge")
+    link_id = 'odd"} 1\nERROR %s {0} \x1b[2J'
+    with serving() as (server, _):
+        assert server.metrics_address is None
+    with serving(metrics="127.0.0.1:0") as (server, client), client.track(link_id) as link:
+        link.optimize(channel())
+        client.optimize(channel(), link_id=link_id, budget_ms=0)
+        with pytest.raises(InputError):
+            client.optimize(0 * channel(), link_id=link_id)
+        text, values = scrape(server)
+    assert values["pino_requests_total", "OK", "Track"] == 1
+    assert values["pino_requests_total", "INVALID_ARGUMENT", "Optimize"] == 1
+    assert values["pino_elapsed_seconds_count",] == 2
+    assert values["pino_budget_misses_total",] >= 1
+    assert values["pino_links",] == values["pino_streams",] == 1
+    assert "odd" not in text + caplog.text
+
+
+def test_a_fault_is_logged_and_not_shown_to_the_client(caplog, monkeypatch):
+    with serving() as (server, client):
+        with monkeypatch.context() as patch, refused("INTERNAL", "see its log"):
+            patch.setattr(server.engine, "optimize", lambda *_, **__: 1 / 0)
+            client.stub.Optimize(request())
+        assert client.stub.Optimize(request()).gain > 0
+    assert "ZeroDivisionError" in caplog.text
+
+
+def test_a_reload_drops_no_call_and_a_bad_one_changes_nothing(caplog):
+    def damaged():
+        raise BundleError("the bundle is damaged")
+
+    antenna = oracle.random_antenna(2, num_switches=5)
+    with serving() as (server, client), client.track("a", budget_ms=1) as link:
+        old, old_id = server.engine, client.get_antenna().antenna_id
+        link.optimize(channel())
+        assert not server.reload(damaged)
+        assert "the bundle is damaged" in caplog.text
+        assert link.optimize(channel()).warm_started
+
+        held = client.stub.Optimize.future(request(link_id="held"))
+        wait_until(lambda: old.entered.qsize() == 3)
+        with ThreadPoolExecutor(1) as pool:
+            reloading = pool.submit(server.reload, lambda: GatedEngine(antenna))
+            wait_until(lambda: client.get_antenna().antenna_id != old_id)
+            result = link.optimize(channel())
+            assert not result.warm_started
+            assert result.gain == pytest.approx(oracle.gain(antenna, channel(), result.coder))
+            assert not old.is_closed
+            old.gate.set()
+            assert held.result().num_switches == 10
+            assert reloading.result()
+        assert old.is_closed
+    assert server.engine.is_closed
+
+
+def test_closing_answers_what_has_arrived_and_ends_idle_streams():
+    with serving() as (server, client), ThreadPoolExecutor(1) as pool:
+        idle = RawStream(client).send(request())
+        next(idle.call)
+        held = client.stub.Optimize.future(request(link_id="held"))
+        busy = RawStream(client).send(request(7, link_id="held"))
+        wait_until(lambda: server.engine.entered.qsize() == 3)
+        closing = pool.submit(server.close)
+        with refused("UNAVAILABLE", "stopping"):
+            next(idle.call)
+        with refused("UNAVAILABLE", "stopping"):
+            client.stub.Optimize(request())
+        assert health(server.address) == "NOT_SERVING"
+        server.engine.gate.set()
+        assert held.result().gain > 0
+        assert next(busy.call).sequence == 7
+        closing.result()

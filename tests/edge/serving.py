@@ -1,0 +1,149 @@
+"""A small antenna behind a real server, with an engine that a test can hold still."""
+
+import contextlib
+import datetime
+import ipaddress
+import queue
+import threading
+import time
+
+import grpc
+import numpy as np
+import pytest
+
+from pino_core.channels.fading import complex_normal
+from pino_core.io.model import Model
+from pino_core.physics.objective import Objective
+from pino_core.physics.switched_network import Network
+from pino_core.support.clock import SYSTEM_CLOCK
+from pino_edge.client.client import Client, open_channel
+from pino_edge.client.codec import encode_request
+from pino_edge.engine.engine import Engine, EngineSettings
+from pino_edge.server.server import Server, ServerSettings
+from tests import oracle
+
+ANTENNA = oracle.random_antenna(1, num_switches=10)
+PATIENCE_S = 60
+
+
+def channel(seed=0, num_angles=4):
+    """A channel that the wire carries exactly."""
+    values = complex_normal(np.random.default_rng(seed), 2 * num_angles)
+    return values.astype(np.complex64).astype(complex)
+
+
+def request(sequence=0, **fields):
+    message = encode_request(channel(sequence), **{"budget_ms": 1, **fields})
+    message.sequence = sequence
+    return message
+
+
+class GatedEngine(Engine):
+    """Reports each update to `entered`, and holds those of `held_link` until `gate` opens."""
+
+    gate = None
+    held_link = "held"
+
+    def __init__(self, antenna=ANTENNA, objective="normalized", clock=SYSTEM_CLOCK, **settings):
+        model = Model(Network(antenna, Objective(objective)))
+        super().__init__(model, EngineSettings(**{"use_pino": False, **settings}), clock=clock)
+        self.entered = queue.Queue()
+        self.gate = threading.Event()
+        self.is_closed = False
+
+    def optimize(self, update, **options):
+        if self.gate is not None:
+            self.entered.put(update)
+            if update.link_id == self.held_link:
+                assert self.gate.wait(PATIENCE_S)
+            assert not self.is_closed
+        return super().optimize(update, **options)
+
+    def next_update(self):
+        return self.entered.get(timeout=PATIENCE_S)
+
+    def close(self):
+        self.is_closed = True
+        super().close()
+
+
+@contextlib.contextmanager
+def serving(engine=None, clock=SYSTEM_CLOCK, **settings):
+    """Yield a server on a free loopback port, and a client of it."""
+    engine = engine or GatedEngine(clock=clock)
+    settings = ServerSettings(**{"listen": "127.0.0.1:0", **settings})
+    with (
+        Server(engine, settings, clock=clock) as server,
+        Client(server.address, timeout_s=PATIENCE_S) as client,
+    ):
+        try:
+            yield server, client
+        finally:
+            engine.gate.set()
+
+
+class RawStream:
+    """A Track call that sends without waiting for replies."""
+
+    def __init__(self, client):
+        self._outbox = queue.SimpleQueue()
+        self.call = client.stub.Track(iter(self._outbox.get, None), timeout=PATIENCE_S)
+        self.call.add_done_callback(lambda _: self.half_close())
+
+    def send(self, *messages):
+        for message in messages:
+            self._outbox.put(message)
+        return self
+
+    def half_close(self):
+        self._outbox.put(None)
+
+
+@contextlib.contextmanager
+def refused(code, text=""):
+    with pytest.raises(grpc.RpcError) as caught:
+        yield
+    assert caught.value.code().name == code
+    assert text in caught.value.details()
+
+
+def health(address, service="", tls=None):
+    from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+    with open_channel(address, tls) as connection:
+        reply = health_pb2_grpc.HealthStub(connection).Check(
+            health_pb2.HealthCheckRequest(service=service), timeout=PATIENCE_S
+        )
+    return reply.ServingStatus.Name(reply.status)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.005)
+
+
+def self_signed(folder, name):
+    """The files of a certificate for 127.0.0.1 that is its own authority, and of its key."""
+    x509 = pytest.importorskip("cryptography.x509")
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
+
+    key = ec.generate_private_key(ec.SECP256R1())
+    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+    now, day = datetime.datetime.now(datetime.timezone.utc), datetime.timedelta(days=1)
+    hosts = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    certificate = (
+        x509.CertificateBuilder(subject, subject, key.public_key(), 1, now - day, now + day)
+        .add_extension(hosts, critical=False)
+        .add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
+        .sign(key, hashes.SHA256())
+    )
+    pem = serialization.Encoding.PEM
+    files = {"cert": folder / f"{name}.crt", "key": folder / f"{name}.key"}
+    files["cert"].write_bytes(certificate.public_bytes(pem))
+    files["key"].write_bytes(
+        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    )
+    return files

@@ -1,0 +1,170 @@
+"""A real `dask scheduler` and `dask worker`s, as child processes on the loopback interface."""
+
+import contextlib
+import gc
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from pino_cli.evaluation_engine import EvaluationEngine
+from pino_core.io.bundle import CODEBOOK, create_bundle
+from pino_core.io.model import load_model
+from pino_core.physics.objective import Objective
+from pino_core.physics.switched_network import Network
+from pino_core.support.errors import InputError
+from pino_core.support.parallel import LocalWorkers
+from pino_trainer import dask_workers
+from pino_trainer.baselines.lloyd import train_lloyd
+from pino_trainer.evaluation.run import evaluate
+from pino_trainer.evaluation.settings import EvaluationSettings
+from pino_trainer.training.codebook import train_codebook
+from tests import oracle
+
+distributed = pytest.importorskip("distributed")
+
+ANTENNA = oracle.random_antenna(0, 24)
+
+
+class Cluster:
+    def __init__(self, folder, stack):
+        self.folder, self.stack = folder, stack
+        file = folder / "scheduler.json"
+        self.scheduler = self.start(
+            "scheduler",
+            *("--port", "0", "--scheduler-file", file),
+            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+        )
+        while True:
+            assert self.scheduler.poll() is None
+            with contextlib.suppress(OSError, ValueError):
+                self.address = json.loads(file.read_text())["address"]
+                return
+            time.sleep(0.1)
+
+    def start(self, *words):
+        process = subprocess.Popen(
+            [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1"],
+            cwd=self.folder,
+            env={**os.environ, "TMPDIR": str(self.folder)},
+            stderr=subprocess.DEVNULL,
+        )
+        self.stack.callback(process.wait)
+        self.stack.callback(process.kill)
+        return process
+
+    def add_workers(self, count):
+        flags = ["--no-nanny", "--nthreads=1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        workers = [self.start("worker", self.address, *flags) for _ in range(count)]
+        with distributed.Client(self.address, set_as_default=False) as client:
+            client.wait_for_workers(count, timeout=120)
+        return workers
+
+
+@pytest.fixture
+def dask(tmp_path):
+    (tmp_path / "dask").mkdir()
+    with contextlib.ExitStack() as stack:
+        yield Cluster(tmp_path / "dask", stack)
+
+
+class Meddling:
+    """Workers that call `meddle` once, after the first result."""
+
+    def __init__(self, workers, meddle):
+        self.workers, self.meddles = workers, [meddle]
+
+    def map(self, function, shared, tasks):
+        for outcome in self.workers.map(function, shared, tasks):
+            yield outcome
+            if self.meddles:
+                self.meddles.pop()()
+
+
+def test_results_are_the_local_ones_though_a_worker_is_killed(dask, tmp_path):
+    processes = dask.add_workers(2)
+    network, local = Network(ANTENNA), LocalWorkers()
+
+    def trained(name, workers):
+        bundle = create_bundle(tmp_path / name, ANTENNA, Objective())
+        return train_codebook(bundle, num_channels=300, seed=1, workers=workers)
+
+    def evaluated(name, workers):
+        settings = EvaluationSettings(
+            figures=("gain",), methods=("sebo",), num_channels=64, num_slow_channels=1
+        )
+        return evaluate(
+            model, settings, tmp_path / name, workers=workers, open_engine=EvaluationEngine
+        )
+
+    bundle = trained("local-bundle", local)
+    model = load_model(bundle=bundle.path)
+    expected = evaluated("local", local)
+
+    with dask_workers.open_workers(dask.address) as workers:
+        assert trained("dask-bundle", workers).hashes[CODEBOOK] == bundle.hashes[CODEBOOK]
+        assert evaluated("spread", Meddling(workers, processes[0].kill)) == expected
+        assert processes[0].wait() < 0
+        assert (train_lloyd(network, 40, 0, workers) == train_lloyd(network, 40, 0, local)).all()
+
+        # What Dask would take for a task is only data, and a task's error is the caller's.
+        assert list(workers.map(tuple.__add__, (len,), [("a",), ()])) == [(len, "a"), (len,)]
+        assert list(workers.map(max, 0, [])) == []
+        with pytest.raises(ZeroDivisionError):
+            list(workers.map(divmod, 1, [1, 0]))
+
+
+def test_a_scheduler_that_is_lost_gets_a_message(dask, caplog):
+    def lose_it(workers):
+        dask.scheduler.kill()
+        return list(workers.map(max, 0, [1, 2]))
+
+    with (
+        pytest.raises(InputError, match=r"lost the Dask scheduler.*again to resume"),
+        dask_workers.open_workers(dask.address) as workers,
+    ):
+        lose_it(workers)
+    assert "waiting for a worker" in caplog.text
+
+
+def test_an_unreachable_scheduler_gets_a_message(monkeypatch):
+    monkeypatch.setattr(dask_workers, "CONNECT_TIMEOUT_S", 0.5)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with (
+            pytest.raises(InputError, match=r"cannot reach .* leave out --scheduler"),
+            dask_workers.open_workers(address),
+        ):
+            pass
+    gc.collect()
+
+
+@pytest.mark.parametrize("address", ["", "tcp://", "127.0.0.1", "127.0.0.1:x", "127.0.0.1:99999"])
+def test_a_malformed_address_is_refused_before_connecting(address, monkeypatch):
+    monkeypatch.setattr(distributed, "Client", None)
+    with (
+        pytest.raises(InputError, match="not a scheduler's address"),
+        dask_workers.open_workers(address),
+    ):
+        pass
+
+
+@pytest.mark.parametrize(("answer", "found"), [("0.0.1", "version 0.0.1"), (ImportError(), "none")])
+def test_a_worker_without_this_release_is_refused(answer, found):
+    class Client:
+        def run(self, *_, **__):
+            return {"worker-1": answer}
+
+    with pytest.raises(InputError, match=f"worker-1 needs pino-antenna .* but has {found}"):
+        dask_workers._check_workers(Client(), "scheduler")
+
+
+def test_without_a_scheduler_the_local_cores_work():
+    with dask_workers.open_workers(None) as workers:
+        assert list(workers.map(np.subtract, 10, [1, 2, 3])) == [9, 8, 7]
