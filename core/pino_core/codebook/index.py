@@ -37,6 +37,7 @@ class Index(NamedTuple):
         packed: (8·blocks, bytes) the coder in each slot of `entries`.
         orders: (S, Q) the antenna's symmetries.
         images: (S, dimensions, modes) turns a channel's modes into its query under each.
+        step: what one unit of a quantised response is worth.
     """
 
     centres: Blocks
@@ -45,6 +46,7 @@ class Index(NamedTuple):
     packed: Bits
     orders: Integers
     images: Complex
+    step: float = 0.0
 
 
 def quantise(responses: Complex, scale: float) -> NDArray[np.int8]:
