@@ -6,13 +6,17 @@ import grpc
 import numpy as np
 
 from pino_core.antenna.multiport import Antenna
+from pino_edge.protocol.methods import ENGINE_METHODS
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
 SERVICE = "pino.v1.AntennaCoder"
 DEFAULT_ADDRESS = "127.0.0.1:50051"
 COMPLEX64 = np.dtype("<c8")
 
-METHODS = {"auto": pb.METHOD_UNSPECIFIED, "pino": pb.METHOD_PINO, "search": pb.METHOD_SEARCH}
+METHODS = {
+    name: pb.METHOD_UNSPECIFIED if name == "auto" else pb.Method.Value(f"METHOD_{name.upper()}")
+    for name in ENGINE_METHODS
+}
 OBJECTIVES = {"normalized": pb.OBJECTIVE_NORMALIZED, "realized": pb.OBJECTIVE_REALIZED}
 STAGES = {name.removeprefix("STAGE_").lower(): value for name, value in pb.Stage.items()}
 
