@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from pino_core.io.readers.matlab import read_mat
+from pino_core.io.readers.variables import Variables
 from pino_core.support.errors import InputError
 from pino_core.support.files import read_npz
 
@@ -55,3 +56,7 @@ def list_arrays(arrays: Arrays) -> str:
     """Names and shapes, for a message."""
     shown = [f"{name[:64]} {values.shape}" for name, values in arrays.items()]
     return ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
+
+
+def read_variables(path: Path) -> Variables:
+    return Variables(dict(read_named_arrays(path)), is_matlab=array_format(path) == "mat")
