@@ -4,9 +4,9 @@ import argparse
 import importlib
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from types import ModuleType
 from typing import NoReturn
 
@@ -44,6 +44,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if a check or target failed, and 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["serve"]:  # a reload asked for before the bundle is read must not kill it
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     logging.basicConfig(format="%(levelname)s %(message)s")
     for package in ("pino_core", "pino_trainer", "pino_export", "pino_edge", "pino_cli"):
         logging.getLogger(package).setLevel(logging.INFO)
@@ -81,6 +83,8 @@ def load_command(name: str) -> tuple[ModuleType, argparse.ArgumentParser]:
 
 
 def _parse_command(words: list[str]) -> str:
+    from importlib import metadata  # slow, so it waits until `serve` is safe from SIGHUP
+
     parser = _Parser(prog="pino", description="Choose the switch states of a pixel antenna.")
     parser.add_argument("--version", action="version", version=metadata.version("pino-antenna"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
