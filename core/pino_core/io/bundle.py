@@ -1,14 +1,27 @@
 """A bundle: a folder with a manifest, an antenna and what was trained for it."""
 
+import contextlib
 import hashlib
 import json
+import os
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from pino_core.antenna.multiport import DATA_DIR, Antenna, antenna_bytes, antenna_from_arrays
+import filelock
+import numpy as np
+
+from pino_core.antenna.multiport import (
+    DATA_DIR,
+    Antenna,
+    antenna_arrays,
+    antenna_bytes,
+    antenna_from_arrays,
+    reference_antenna,
+)
 from pino_core.physics.objective import Objective
 from pino_core.support.errors import BundleError, InputError
 from pino_core.support.files import StrPath, read_npz, write_atomically
@@ -24,9 +37,12 @@ PRIOR_WEIGHTS = "prior.safetensors"
 HMSM_WEIGHTS = "hmsm.safetensors"
 PRIOR_GRAPH = "prior.onnx"
 STEP_GRAPH = "step.onnx"
+LOCK_FILE = ".writer.lock"
 
+_BUILTIN_FINGERPRINT = "83d3fef9fb1cfff2"
 _FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 _DIGEST = re.compile(r"[0-9a-f]{64}")
+_holders: set[tuple[Path, int, int]] = set()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +78,44 @@ class Bundle:
 def load_bundle(path: StrPath) -> Bundle:
     """Open a bundle, and check every file that its manifest lists."""
     folder = Path(path)
-    objective, hashes, settings = _read_manifest(folder)
-    for name in hashes.keys() - {ANTENNA}:
-        _read_checked(folder, name, hashes[name])
+    while True:
+        objective, hashes, settings = _read_manifest(folder)
+        try:
+            for name in hashes.keys() - {ANTENNA}:
+                _read_checked(folder, name, hashes[name])
+            break
+        except BundleError:
+            if _read_manifest(folder)[1] == hashes:  # otherwise a writer has just moved on
+                raise
     source = folder / ANTENNA
     arrays = read_npz(source, _read_checked(folder, ANTENNA, hashes[ANTENNA]))
-    return Bundle(folder, antenna_from_arrays(arrays, str(source)), objective, hashes, settings)
+    antenna = antenna_from_arrays(arrays, str(source))
+    if antenna.fingerprint() == _BUILTIN_FINGERPRINT:
+        builtin = reference_antenna()
+        if _is_same(antenna, _without_band(builtin)):
+            antenna = builtin
+    return Bundle(folder, antenna, objective, hashes, settings)
+
+
+def stored_antenna_bytes(antenna: Antenna) -> bytes:
+    """A bundle's `antenna.npz`.
+
+    The built-in antenna is stored as its 2.4 GHz arrays alone, which every release can read and
+    which take a tenth of the room. `load_bundle` gives it back its band and its angles.
+    """
+    is_builtin = antenna.fingerprint() == _BUILTIN_FINGERPRINT and _is_same(
+        antenna, reference_antenna()
+    )
+    return antenna_bytes(_without_band(antenna) if is_builtin else antenna)
+
+
+def _without_band(builtin: Antenna) -> Antenna:
+    return replace(builtin, band=None, theta_deg=None, phi_deg=None)
+
+
+def _is_same(first: Antenna, second: Antenna) -> bool:
+    ours, theirs = antenna_arrays(first), antenna_arrays(second)
+    return ours.keys() == theirs.keys() and all(np.array_equal(ours[k], theirs[k]) for k in ours)
 
 
 def builtin_bundle(objective: str = "normalized") -> Bundle:
@@ -78,23 +126,23 @@ def builtin_bundle(objective: str = "normalized") -> Bundle:
 def create_bundle(path: StrPath, antenna: Antenna, objective: Objective) -> Bundle:
     """Start a bundle in a new or empty folder, or reopen one for this antenna and objective."""
     folder = Path(path)
-    data = antenna_bytes(antenna)
-    if (folder / MANIFEST).exists():
-        bundle = load_bundle(folder)
-        if antenna_bytes(bundle.antenna) != data or bundle.objective != objective:
-            raise BundleError(
-                f"{folder} holds a bundle for another antenna or objective; choose a new folder"
-            )
-        return bundle
-    if folder.is_dir():
+    data = stored_antenna_bytes(antenna)
+    with lock_bundle(folder):
+        if (folder / MANIFEST).exists():
+            bundle = load_bundle(folder)
+            if stored_antenna_bytes(bundle.antenna) != data or bundle.objective != objective:
+                raise BundleError(
+                    f"{folder} holds a bundle for another antenna or objective; choose a new folder"
+                )
+            return bundle
         for entry in folder.iterdir():
             # An interrupted start may have left this same antenna.
             is_ours = entry.name == ANTENNA and entry.is_file() and entry.read_bytes() == data
             if not is_ours and not entry.name.startswith("."):
                 raise BundleError(f"{folder} is not empty and is no bundle; choose a new folder")
-    write_atomically(folder / ANTENNA, data)
-    _write_manifest(folder, objective, {ANTENNA: _digest(data)}, {})
-    return load_bundle(folder)
+        write_atomically(folder / ANTENNA, data)
+        _write_manifest(folder, objective, {ANTENNA: _digest(data)}, {})
+        return load_bundle(folder)
 
 
 def add_to_bundle(
@@ -110,22 +158,65 @@ def add_to_bundle(
     where readers also look, so an interruption at any point leaves the old or the new bundle.
     """
     folder = Path(path)
-    objective, hashes, made = _read_manifest(folder)
-    for other in hashes:
-        if _waiting(folder, other, hashes[other]).exists():
-            _waiting(folder, other, hashes[other]).replace(folder / other)
-    stale = set(outdates) & hashes.keys()
-    for outdated in stale:
-        del hashes[outdated]
-        made.pop(outdated, None)
-    hashes[name], made[name] = _digest(data), dict(settings or {})
-    waiting = _waiting(folder, name, hashes[name])
-    write_atomically(waiting, data)
-    _write_manifest(folder, objective, hashes, made)
-    waiting.replace(folder / name)
-    for leftover in [*(folder / outdated for outdated in stale - {name}), *folder.glob(".*.new")]:
-        leftover.unlink(missing_ok=True)
-    return load_bundle(folder)
+    _read_manifest(folder)  # so that the lock makes no folder where there is no bundle
+    with lock_bundle(folder):
+        objective, hashes, made = _read_manifest(folder)
+        for other in hashes:
+            if _waiting(folder, other, hashes[other]).exists():
+                _waiting(folder, other, hashes[other]).replace(folder / other)
+        stale = set(outdates) & hashes.keys()
+        for outdated in stale:
+            del hashes[outdated]
+            made.pop(outdated, None)
+        hashes[name], made[name] = _digest(data), dict(settings or {})
+        waiting = _waiting(folder, name, hashes[name])
+        write_atomically(waiting, data)
+        _write_manifest(folder, objective, hashes, made)
+        waiting.replace(folder / name)
+        for leftover in [*(folder / old for old in stale - {name}), *folder.glob(".*.new")]:
+            leftover.unlink(missing_ok=True)
+        return load_bundle(folder)
+
+
+@contextlib.contextmanager
+def lock_bundle(path: StrPath) -> Iterator[None]:
+    """Be the only writer of a bundle's folder, which is made if it is missing.
+
+    Every write takes this lock. A job that reads a bundle and writes what it made from it holds
+    the lock throughout, which its own writes on the same thread then share. Another writer is
+    refused at once. The system drops the lock if the process dies.
+    """
+    folder = Path(path)
+    file = folder.resolve() / LOCK_FILE
+    holder = (file, os.getpid(), threading.get_ident())
+    if holder in _holders:
+        yield
+        return
+    lock = filelock.FileLock(file, timeout=0)
+    busy = InputError(
+        f"another `pino train` or `pino export` is writing to {folder}; wait for it, or choose "
+        "another folder"
+    )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise busy from error
+    except FileExistsError as error:
+        raise InputError(f"cannot write a bundle to {folder}: it is not a folder") from error
+    except OSError as error:
+        raise InputError(f"cannot write a bundle to {folder}: {error.strerror or error}") from error
+    if not file.exists():  # the last writer deleted it between our opening and our locking it
+        lock.release()
+        raise busy
+    _holders.add(holder)
+    try:
+        yield
+    finally:
+        _holders.discard(holder)
+        with contextlib.suppress(OSError):
+            file.unlink()
+        lock.release()
 
 
 def _waiting(folder: Path, name: str, digest: str) -> Path:
@@ -149,8 +240,10 @@ def _read_file(folder: Path, name: str, max_bytes: int) -> bytes:
 
 
 def _read_checked(folder: Path, name: str, digest: str) -> bytes:
-    waiting = _waiting(folder, name, digest)
-    data = _read_file(folder, waiting.name if waiting.exists() else name, MAX_FILE_BYTES)
+    try:
+        data = _read_file(folder, _waiting(folder, name, digest).name, MAX_FILE_BYTES)
+    except BundleError:
+        data = _read_file(folder, name, MAX_FILE_BYTES)
     if _digest(data) != digest:
         raise BundleError(
             f"the bundle {folder} is damaged or mismatched: {name} does not have the hash in "

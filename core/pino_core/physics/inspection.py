@@ -76,8 +76,8 @@ def _currents(antenna: Antenna, coder: Bits) -> Complex:
     identity = np.eye(len(antenna.z))
     system = np.where(
         np.append(0, coder)[:, None],
-        identity + antenna.switch.off_siemens * antenna.z,
-        antenna.z + antenna.switch.on_ohm * identity,
+        identity + np.append(0, antenna.off_siemens)[:, None] * antenna.z,
+        antenna.z + np.diag(np.append(0, antenna.on_ohm)),
     )
     system[0] = identity[0]
     try:

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import json
+import shutil
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +13,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pino_core.antenna.multiport import DATA_DIR, antenna_bytes, load_antenna, save_antenna
+from pino_core.antenna.multiport import (
+    DATA_DIR,
+    antenna_bytes,
+    load_antenna,
+    reference_antenna,
+    save_antenna,
+)
 from pino_core.antenna.switch import Switch
-from pino_core.io.bundle import add_to_bundle, create_bundle, load_bundle
+from pino_core.io import bundle as bundle_module
+from pino_core.io.bundle import (
+    add_to_bundle,
+    builtin_bundle,
+    create_bundle,
+    load_bundle,
+    lock_bundle,
+)
 from pino_core.io.model import load_model
 from pino_core.physics.objective import Objective
 from pino_core.support.errors import BundleError, InputError
@@ -56,7 +71,7 @@ def test_an_antenna_file_keeps_everything(tmp_path):
         ({"frequency_hz": -1}, "frequency_hz"),
         ({"switch_on_ohm": -1}, "not passive"),
         ({"port_ends_m": np.zeros(3)}, "port_ends_m has shape"),
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
     ],
 )
 def test_a_bad_antenna_file_is_refused_by_name(tmp_path, change, cause):
@@ -170,3 +185,45 @@ def test_a_folder_of_other_files_is_never_written_over(tmp_path):
 
 def test_the_package_data_is_at_most_8_mb():
     assert sum(path.stat().st_size for path in DATA_DIR.rglob("*")) <= 8_000_000
+
+
+def test_a_second_writer_is_refused_while_the_first_writes_on(folder):
+    with ThreadPoolExecutor(1) as other:
+        with lock_bundle(folder):
+            add_to_bundle(folder, "weights", b"second")
+            with pytest.raises(InputError, match="is writing to"):
+                other.submit(add_to_bundle, folder, "graph", b"theirs").result()
+            assert not other.submit(load_bundle, folder).result().has("graph")
+        bundle = other.submit(add_to_bundle, folder, "graph", b"theirs").result()
+    assert (bundle.read("weights"), bundle.read("graph")) == (b"second", b"theirs")
+    assert {path.name for path in folder.iterdir()} == {"manifest.json", *bundle.hashes}
+
+
+def test_a_reader_that_a_writer_overtakes_gets_the_new_bundle(folder, monkeypatch):
+    read = bundle_module._read_checked
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        add_to_bundle(folder, "weights", b"second")
+        return read(*arguments)
+
+    monkeypatch.setattr(bundle_module, "_read_checked", overtaken)
+    assert load_bundle(folder).read("weights") == b"second"
+
+
+@pytest.mark.parametrize("objective", ["normalized", "realized"])
+def test_a_released_bundle_of_the_built_in_antenna_has_its_band_and_reopens(tmp_path, objective):
+    builtin = builtin_bundle(objective)
+    released = "8853df0236ab6c63f66be15a9d86544ae6142bd4103e1f90d5cf30e446290435"
+    assert builtin.hashes["antenna.npz"] == released
+    assert builtin.antenna.band_hz[[0, -1]].tolist() == [2.36e9, 2.44e9]
+    shutil.copytree(builtin.path, tmp_path / "copy")
+    for antenna in (reference_antenna(), load_antenna(builtin.path / "antenna.npz")):
+        assert create_bundle(tmp_path / "copy", antenna, builtin.objective).has("codebook.npz")
+
+
+def test_a_bundle_keeps_any_other_band_as_it_was_given(tmp_path):
+    builtin = reference_antenna()
+    for name, antenna in {"narrow": builtin.at(2.4e9), "moved": builtin.centred(2.41e9)}.items():
+        stored = create_bundle(tmp_path / name, antenna, Objective()).antenna
+        assert antenna_bytes(stored) == antenna_bytes(antenna)
