@@ -1,6 +1,7 @@
 """Flags shared by the commands that write an antenna file."""
 
 import argparse
+import string
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from pino_cli.options import positive_int
 from pino_core.antenna.angles import DEFAULT_CUT, Angles, choose_angles
 from pino_core.antenna.multiport import Antenna
 from pino_core.antenna.switch import Switch
-from pino_core.io.switch_parts import SwitchParts, switch_from_touchstone
+from pino_core.io.switch_parts import SwitchParts, SwitchSweeps
 from pino_core.support.errors import InputError
 from pino_core.support.units import parse_quantity
 
@@ -29,6 +30,18 @@ def quantity(unit: str) -> Callable[[str], float]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return parse
+
+
+def band(text: str) -> tuple[float, float]:
+    """The ends of a band in hertz, from 2.36GHz:2.44GHz or 2.36:2.44GHz."""
+    low, colon, high = (word.strip() for word in text.partition(":"))
+    if not (low and colon and high):
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH, as in 2.36GHz:2.44GHz")
+    unit = high[len(high.rstrip(string.ascii_letters)) :]
+    ends = quantity("Hz")(low if low[-1].isalpha() else low + unit), quantity("Hz")(high)
+    if not 0 < ends[0] < ends[1]:
+        raise argparse.ArgumentTypeError(f"{text!r} must rise from a frequency above 0")
+    return ends
 
 
 def add_out_argument(parser: argparse.ArgumentParser, default_name: str | None = None) -> None:
@@ -77,17 +90,28 @@ def add_switch_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def switch_from(args: argparse.Namespace, frequency_hz: float) -> Switch | None:
+def switches_from(args: argparse.Namespace) -> SwitchParts | SwitchSweeps | None:
     """None if no flag describes a switch."""
     parts = {name: value for name in _PARTS if (value := getattr(args, name)) is not None}
     on, off = args.on_touchstone, args.off_touchstone
     if on is None and off is None:
-        return SwitchParts(**parts).at(frequency_hz) if parts else None
+        return SwitchParts(**parts) if parts else None
     if parts:
         raise InputError("give the switch as R, L and C values or as Touchstone files, not both")
     if on is None or off is None:
         raise InputError("give both --on-touchstone and --off-touchstone")
-    return switch_from_touchstone(on, off, frequency_hz)
+    return SwitchSweeps(on, off)
+
+
+def with_switches_from(args: argparse.Namespace, antenna: Antenna) -> Antenna:
+    """The antenna with the switches that the flags describe, if they describe any."""
+    switches = switches_from(args)
+    return switches.fitted_to(antenna) if switches else antenna
+
+
+def switch_from(args: argparse.Namespace, frequency_hz: float) -> Switch | None:
+    switches = switches_from(args)
+    return switches.at(frequency_hz) if switches else None
 
 
 def with_switch(antenna: Antenna, switch: Switch | None) -> Antenna:

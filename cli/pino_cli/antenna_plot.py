@@ -1,5 +1,6 @@
-"""A coder's radiation pattern, beside its switch layout where the ports' positions are known."""
+"""A coder's radiation pattern, its switch layout, and its return loss and gain across the band."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,9 @@ from matplotlib.figure import Figure
 
 from pino_core.antenna.angles import Angles, angles_of
 from pino_core.antenna.multiport import Antenna
-from pino_core.physics.inspection import Radiation
+from pino_core.physics.inspection import BandResponse, Radiation
 from pino_core.support.arrays import Bits, Real
 from pino_core.support.errors import InputError
-from pino_core.support.files import atomic_writer
 from pino_core.support.units import format_hz
 
 FORMATS = ("png", "svg", "pdf")
@@ -21,18 +21,27 @@ RANGE_DB = 30
 _MAX_LABELS = 120
 
 
-def save_plot(antenna: Antenna, coder: Bits, radiation: Radiation, path: Path) -> None:
+def plot_format(path: Path) -> str:
     kind = path.suffix.lower()[1:]
     if kind not in FORMATS:
         raise InputError(f"cannot plot to {path}: its name should end in .png, .svg or .pdf")
-    figure = coder_figure(antenna, coder, radiation)
-    with atomic_writer(path) as stream:
-        figure.savefig(stream, format=kind, dpi=120)
+    return kind
 
 
-def coder_figure(antenna: Antenna, coder: Bits, radiation: Radiation) -> Figure:
+def figure_bytes(figure: Figure, path: Path) -> bytes:
+    """The figure in the format that `path` names."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format=plot_format(path), dpi=120)
+    return stream.getvalue()
+
+
+def coder_figure(
+    antenna: Antenna, coder: Bits, radiation: Radiation, response: BandResponse | None = None
+) -> Figure:
     panels = 1 if antenna.port_ends_m is None else 2
-    figure = Figure(figsize=(6.2 * panels, 6), layout="constrained")
+    figure = Figure(figsize=(6.2 * panels, 9 if response else 6), layout="constrained")
+    rows = figure.add_gridspec(2, height_ratios=(2, 1)) if response else figure.add_gridspec(1)
+    cells = rows[0].subgridspec(1, panels)
     figure.suptitle(
         f"{format_hz(antenna.frequency_hz)}, return loss {radiation.return_loss_db:.1f} dB"
     )
@@ -42,18 +51,41 @@ def coder_figure(antenna: Antenna, coder: Bits, radiation: Radiation) -> Figure:
     if np.ptp(angles.theta_deg) == 0:
         where = f"φ at θ = {angles.theta_deg[0]:g}°"
         where = where if known else "φ, assumed to be a uniform cut (the file gives no angles)"
-        _draw_cut(figure.add_subplot(1, panels, 1, polar=True), angles.phi_deg, radiation, where)
+        _draw_cut(figure.add_subplot(cells[0], polar=True), angles.phi_deg, radiation, where)
     elif np.ptp(np.round(angles.phi_deg % 180, 6)) == 0:
-        axes: Any = figure.add_subplot(1, panels, 1, polar=True)
+        axes: Any = figure.add_subplot(cells[0], polar=True)
         axes.set(theta_offset=np.pi / 2, theta_direction=-1)
         is_near = np.cos(np.radians(angles.phi_deg - angles.phi_deg[0])) > 0
         turn_deg = np.where(is_near, angles.theta_deg, 360 - angles.theta_deg)
         _draw_cut(axes, turn_deg, radiation, f"θ through φ = {angles.phi_deg[0]:g}°")
     else:
-        _draw_sphere(figure, figure.add_subplot(1, panels, 1), angles, radiation)
+        _draw_sphere(figure, figure.add_subplot(cells[0]), angles, radiation)
     if antenna.port_ends_m is not None:
-        _draw_layout(figure.add_subplot(1, panels, 2), antenna.port_ends_m, coder)
+        _draw_layout(figure.add_subplot(cells[1]), antenna.port_ends_m, coder)
+    if response:
+        match, gain = map(figure.add_subplot, rows[1].subgridspec(1, 2))
+        _draw_band(match, gain, response, antenna.frequency_hz)
     return figure
+
+
+def _draw_band(match: Any, gain: Any, response: BandResponse, own_hz: float) -> None:
+    scale, unit = (1e9, "GHz") if own_hz >= 1e9 else (1e6, "MHz")
+    frequency = response.frequency_hz / scale
+    match.plot(frequency, response.return_loss_db, color="0.2", lw=2)
+    match.set(title="Return loss", ylabel="dB")
+    match.set_ylim(bottom=min(0, response.return_loss_db.min()))
+    for values, dashes, label in (
+        (response.peak_gain, "-", "peak"),
+        (response.held_gain, "--", f"towards the peak at {format_hz(own_hz)}"),
+        (response.mean_gain, ":", "mean over the angles"),
+    ):
+        gain.plot(frequency, 10 * np.log10(np.maximum(values, 1e-30)), dashes, lw=2, label=label)
+    gain.set(title="Realized gain", ylabel="dBi")
+    gain.legend(fontsize=8)
+    for axes in (match, gain):
+        axes.axvline(own_hz / scale, color="0.6", lw=1)
+        axes.set(xlabel=f"Frequency ({unit})", xlim=frequency[[0, -1]])
+        axes.grid(alpha=0.3)
 
 
 def _decibels(gain: Real, radiation: Radiation) -> tuple[Real, float]:

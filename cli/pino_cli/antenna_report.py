@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from pino_core.antenna.angles import angles_of
+from pino_core.antenna.band import describe_band
+from pino_core.antenna.switch import Switch
+from pino_core.support.arrays import Complex
 from pino_core.antenna.checks import Check
 from pino_core.antenna.multiport import Antenna
 from pino_core.physics.inspection import ENERGY_SHARE, antenna_limits
@@ -20,21 +23,22 @@ _log = logging.getLogger(__name__)
 
 
 def antenna_rows(antenna: Antenna, checks: Sequence[Check]) -> Rows:
-    limits, switch = antenna_limits(antenna), antenna.switch
-    off = "open" if switch.off_ohm is None else format_ohm(switch.off_ohm)
-    is_ideal = switch.on_ohm == 0 and switch.off_ohm is None
+    limits = antenna_limits(antenna)
+    band = f"{describe_band(antenna.band_hz)}, at {len(antenna.band_hz)} frequencies"
     realized = "" if limits.realized_bound is None else f", {limits.realized_bound:.3g} realized"
     return [
         ("ports", f"{len(antenna.z)}: the feed and {antenna.num_switches} switches"),
         ("frequency", format_hz(antenna.frequency_hz)),
+        *([("band", band)] if antenna.band else []),
         ("angles", f"{antenna.num_angles}, {describe_angles(antenna)}"),
-        ("switches", "ideal" if is_ideal else f"on {format_ohm(switch.on_ohm)}, off {off}"),
+        ("switches", describe_switches(antenna)),
         (
             "degrees of freedom",
             f"{limits.degrees_of_freedom} effective ({ENERGY_SHARE:.1%} of the pattern energy), "
             f"{limits.rank} in all",
         ),
         ("gain bound", f"{limits.rank} normalized{realized} (means over Rayleigh channels)"),
+        ("antenna id", antenna.fingerprint()),
         *((check.name, f"{check.status}: {check.detail}") for check in checks),
     ]
 
@@ -46,6 +50,8 @@ def antenna_json(antenna: Antenna, checks: Sequence[Check]) -> dict[str, Any]:
         "num_switches": antenna.num_switches,
         "num_angles": antenna.num_angles,
         "frequency_hz": antenna.frequency_hz,
+        "band_hz": antenna.band_hz.tolist(),
+        "antenna_id": antenna.fingerprint(),
         "switch_on_ohm": pair(antenna.switch.on_ohm),
         "switch_off_ohm": pair(antenna.switch.off_ohm),
         "degrees_of_freedom": limits.degrees_of_freedom,
@@ -53,6 +59,24 @@ def antenna_json(antenna: Antenna, checks: Sequence[Check]) -> dict[str, Any]:
         "realized_gain_bound": limits.realized_bound,
         "checks": [asdict(check) for check in checks],
     }
+
+
+def describe_switches(antenna: Antenna) -> str:
+    def typical(ohm: complex | Complex | None) -> str:
+        if ohm is None or np.isinf(np.median(np.abs(ohm))):
+            return "open"
+        finite = np.asarray(ohm)[np.isfinite(ohm)]
+        return format_ohm(complex(np.median(finite.real), np.median(finite.imag)))
+
+    switch = antenna.switch
+    if switch == Switch():
+        return "ideal"
+    text = f"on {typical(switch.on_ohm)}, off {typical(switch.off_ohm)}"
+    if not switch.is_shared:
+        text = f"each its own, with the medians {text}"
+    if antenna.band:
+        text += ", varying across the band" if antenna.band.switches else ", at every frequency"
+    return text
 
 
 def describe_angles(antenna: Antenna) -> str:
@@ -68,8 +92,11 @@ def describe_angles(antenna: Antenna) -> str:
     return "as the file lists them"
 
 
-def pair(value: complex | None) -> list[float] | None:
-    return None if value is None else [value.real, value.imag]
+def pair(value: complex | Complex | None) -> list[Any] | None:
+    """[real, imaginary], or None for an open circuit. An array gives a list of those."""
+    if isinstance(value, np.ndarray):
+        return [pair(each) for each in value.tolist()]
+    return None if value is None or np.isinf(value) else [value.real, value.imag]
 
 
 def format_ohm(value: complex) -> str:

@@ -6,11 +6,13 @@ import math
 from pathlib import Path
 
 from pino_cli import options
+from pino_cli.antenna_options import quantity
 from pino_cli.antenna_report import antenna_json, antenna_rows, format_ohm, pair, print_rows
 from pino_core.antenna.checks import check_antenna
 from pino_core.physics.coder import coder_from_text
-from pino_core.physics.inspection import coder_radiation
+from pino_core.physics.inspection import coder_band_response, coder_radiation
 from pino_core.support.errors import InputError
+from pino_core.support.files import write_atomically
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot",
         type=Path,
         metavar="FILE",
-        help="draw the coder's pattern and switches in a .png, .svg or .pdf file",
+        help="draw the coder's pattern, switches and response across the band in a .png, .svg or .pdf file",
+    )
+    parser.add_argument(
+        "--frequency",
+        type=quantity("Hz"),
+        metavar="F",
+        help="describe a wideband antenna at this frequency (default: its own)",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -43,6 +51,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--plot needs --coder; `pino solve` prints coders")
     model = options.model_from(args)
     antenna, objective = model.network.antenna, model.network.objective
+    if args.frequency is not None:
+        antenna = antenna.centred(args.frequency)
     checks = check_antenna(antenna)
     rows, report = antenna_rows(antenna, checks), antenna_json(antenna, checks)
     if model.bundle is not None:
@@ -64,19 +74,37 @@ def run(args: argparse.Namespace) -> int:
         rows += [
             ("input impedance", format_ohm(radiation.input_ohm)),
             ("return loss", f"{radiation.return_loss_db:.2f} dB"),
-            ("peak realized gain", f"{10 * math.log10(max(peak, 1e-30)):.2f} dBi"),
+            ("peak realized gain", f"{_dbi(peak):.2f} dBi"),
         ]
         report["coder"] = {
             "input_ohm": pair(radiation.input_ohm),
             "return_loss_db": radiation.return_loss_db,
             "peak_realized_gain": peak,
         }
+        response = antenna.band and coder_band_response(antenna, coder, objective.receiver_ohm)
+        if response:
+            loss, gain = response.return_loss_db, [_dbi(value) for value in response.peak_gain]
+            across = (
+                f"return loss {loss.min():.2f} to {loss.max():.2f} dB, "
+                f"peak realized gain {min(gain):.2f} to {max(gain):.2f} dBi"
+            )
+            rows.append(("across the band", across))
+            report["coder"]["band"] = {
+                "frequency_hz": response.frequency_hz.tolist(),
+                "return_loss_db": loss.tolist(),
+                "peak_realized_gain": response.peak_gain.tolist(),
+            }
         if args.plot is not None:
-            from pino_cli.antenna_plot import save_plot
+            from pino_cli.antenna_plot import coder_figure, figure_bytes
 
-            save_plot(antenna, coder, radiation, args.plot)
+            figure = coder_figure(antenna, coder, radiation, response)
+            write_atomically(args.plot, figure_bytes(figure, args.plot))
     if args.json:
         print(json.dumps(report))
     else:
         print_rows(rows)
     return 0
+
+
+def _dbi(gain: float) -> float:
+    return 10 * math.log10(max(gain, 1e-30))

@@ -1,7 +1,6 @@
 """`pino switch`: give an antenna file real switches."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 from pino_cli import antenna_options
@@ -24,13 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     antenna = reference_antenna() if args.antenna is None else load_antenna(args.antenna)
-    switch = antenna_options.switch_from(args, antenna.frequency_hz)
-    if switch is None:
+    switches = antenna_options.switches_from(args)
+    if switches is None:
         raise InputError(
             "describe the switch, as in --on-resistance 1.5 --inductance 0.3nH --off-capacitance "
             "50fF, or with --on-touchstone and --off-touchstone"
         )
-    antenna = replace(antenna, switch=switch)
+    antenna = switches.fitted_to(antenna)
     save_antenna(antenna, args.out)
     print_rows([("wrote", str(args.out)), *antenna_rows(antenna, [])])
     return 0

@@ -32,6 +32,11 @@ class Band:
     e_oc: Complex
     switches: tuple[Switch, ...] | None = None
 
+    def __post_init__(self) -> None:
+        checked_band(self.frequency_hz)
+        for values in (self.frequency_hz, self.z, self.e_oc):
+            values.flags.writeable = False
+
     @cached_property
     def spline(self) -> Any:
         """Maps frequencies (...) to the weights (..., F) of the samples, past the ends too."""

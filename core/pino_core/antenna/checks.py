@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from pino_core.antenna.band import Band
 from pino_core.antenna.multiport import Antenna
 from pino_core.support.arrays import Complex
-from pino_core.support.units import FREE_SPACE_OHM
+from pino_core.support.units import FREE_SPACE_OHM, format_hz
 
 MAX_ASYMMETRY = 0.02
 MAX_SINGULAR_VALUE = 1.02
@@ -17,7 +18,9 @@ MAX_POWER_RATIO = 1.1
 POWER_FLOOR = 0.02
 """The error allowed in accepted power, as a share of the incident power."""
 MIN_EFFICIENCY = 0.02
+MAX_SPLINE_ERROR = 0.02
 
+_MAX_CHECKED = 9
 _MAX_PORTS_TO_SWAP = 64
 _REFERENCE_OHM = 50.0
 
@@ -36,7 +39,40 @@ class Check:
 
 
 def check_antenna(antenna: Antenna) -> list[Check]:
-    """What an antenna file alone can show. Power balance needs patterns on the whole sphere."""
+    """What an antenna file alone can show. Power balance needs patterns on the whole sphere.
+
+    Each check is of the antenna's own frequency, unless it fails only at another of the band.
+    """
+    checks = _check_frequency(antenna)
+    if antenna.band is None:
+        return checks
+    spread = np.unique(np.linspace(0, len(antenna.band_hz) - 1, _MAX_CHECKED).round().astype(int))
+    for frequency_hz in antenna.band_hz[spread]:
+        for at, check in enumerate(_check_frequency(antenna.at(frequency_hz))):
+            if check.status == "warning" and checks[at].status != "warning":
+                checks[at] = replace(check, detail=f"at {format_hz(frequency_hz)}, {check.detail}")
+    return [*checks, check_band_sampling(antenna)]
+
+
+def check_band_sampling(antenna: Antenna) -> Check:
+    """A spline through every second sample must predict S at the others."""
+    band = antenna.band
+    if band is None or len(band.z) < 3:
+        return Check("band sampling", "skipped", "it needs at least three frequencies")
+    kept = np.unique([*range(0, len(band.z), 2), len(band.z) - 1])
+    coarse = Band(band.frequency_hz[kept], band.z[kept], band.e_oc[kept])
+    references = np.full(len(antenna.z), _REFERENCE_OHM, np.complex128)
+    error = 0.0
+    for at in range(1, len(band.z) - 1, 2):
+        predicted = np.tensordot(coarse.spline(band.frequency_hz[at]), coarse.z, 1)
+        miss = scattering(predicted, references) - scattering(band.z[at], references)
+        error = max(error, float(np.abs(miss).max()))
+    cause = "Z changes fast, so values between the samples are doubtful; use more frequencies"
+    measured = f"half of the samples predict S at the rest within {error:.2g}"
+    return Check.judged("band sampling", measured, cause if error > MAX_SPLINE_ERROR else None)
+
+
+def _check_frequency(antenna: Antenna) -> list[Check]:
     references = np.full(len(antenna.z), _REFERENCE_OHM, np.complex128)
     s = scattering(antenna.z, references)
     if antenna.weights is None:

@@ -1,6 +1,7 @@
 """The multiport model of a pixel antenna, and its `.npz` file."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -103,7 +104,6 @@ class Antenna:
             raise InputError(
                 f"Z holds {len(band.z)} frequencies, but frequency_hz has {len(band.frequency_hz)}"
             )
-        band.frequency_hz.flags.writeable = False
         middle = middle_of(band.frequency_hz)
         self._keep("z", band.z[middle])
         self._keep("e_oc", band.e_oc[middle])
@@ -191,15 +191,24 @@ class Antenna:
         centre, band = self.at(frequency_hz), self.band
         if band and sample_at(band.frequency_hz, frequency_hz) is None:
             at = int(np.searchsorted(band.frequency_hz, frequency_hz))
-            samples: Any = (
-                np.insert(getattr(band, name), at, getattr(centre, name), axis=0)
-                for name in ("z", "e_oc", "frequency_hz")
+            band = Band(
+                np.insert(band.frequency_hz, at, frequency_hz),
+                np.insert(band.z, at, centre.z, axis=0),
+                np.insert(band.e_oc, at, centre.e_oc, axis=0),
+                band.switches and (*band.switches[:at], centre.switch, *band.switches[at:]),
             )
-            wider, switches = Antenna(*samples).band, band.switches
-            assert wider is not None
-            switches = switches and (*switches[:at], centre.switch, *switches[at:])
-            band = replace(wider, switches=switches)
         return replace(centre, band=band)
+
+    def within(self, low_hz: float, high_hz: float) -> "Antenna":
+        """The antenna with only its samples from `low_hz` to `high_hz`, and its own frequency."""
+        band = self.band
+        kept = is_inside(np.array([low_hz, high_hz]), self.band_hz)
+        kept[sample_at(self.band_hz, self.frequency_hz)] = True
+        if band is None or kept.sum() == 1:
+            return replace(self, band=None)
+        switches = band.switches and tuple(itertools.compress(band.switches, kept))
+        narrower = Band(band.frequency_hz[kept], band.z[kept], band.e_oc[kept], switches)
+        return replace(self, band=narrower)
 
     def with_switches(self, switch_at: Callable[[float], Switch]) -> "Antenna":
         """The antenna with the switches `switch_at(frequency_hz)` at each of its frequencies."""

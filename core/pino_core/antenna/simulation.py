@@ -8,14 +8,18 @@ shorted gives Y and E_sc; then Z = Y⁻¹ and E_oc = E_sc Z.
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pino_core.antenna.angles import Angles
-from pino_core.antenna.multiport import Antenna
+from pino_core.antenna.angles import DEFAULT_CUT, Angles, choose_angles
+from pino_core.antenna.band import checked_band, describe_band, is_inside, sample_at
+from pino_core.antenna.multiport import MAX_BAND_VALUES, Antenna
 from pino_core.support.arrays import Complex, Real
 from pino_core.support.errors import InputError
+from pino_core.support.units import format_hz
 
 MAX_PIXELS = 144
 MAX_ANGLES = 2592
@@ -38,7 +42,9 @@ class PixelGrid:
     frequency_hz: float = 2.4e9
 
     def __post_init__(self) -> None:
-        if min(self.columns, self.rows) < 1 or not 3 <= self.columns * self.rows <= MAX_PIXELS:
+        counts = (self.columns, self.rows)
+        is_whole = all(isinstance(count, Integral) and count >= 1 for count in counts)
+        if not is_whole or not 3 <= self.columns * self.rows <= MAX_PIXELS:
             raise InputError(
                 f"a grid has from 3 to {MAX_PIXELS} pixels; got {self.columns}x{self.rows}"
             )
@@ -61,6 +67,24 @@ class PixelGrid:
     @property
     def pitch_m(self) -> float:
         return self.aperture_wavelengths * _NOMINAL_LIGHT_M_PER_S / self.frequency_hz / self._span
+
+    def frequencies_hz(self, band_hz: ArrayLike | None) -> Real:
+        """(F,) the frequencies to simulate: those of the band, and the grid's own."""
+        band = checked_band([self.frequency_hz] if band_hz is None else band_hz)
+        if not is_inside(band, np.array(self.frequency_hz)):
+            raise InputError(
+                f"the frequency, {format_hz(self.frequency_hz)}, is outside the band, "
+                f"{describe_band(band)}"
+            )
+        accurate = np.array(PITCH_RANGE) * _NOMINAL_LIGHT_M_PER_S / self.pitch_m
+        if not is_inside(accurate, band).all():
+            raise InputError(
+                f"NEC-2 is accurate for this grid from {describe_band(accurate)}; the band is "
+                f"{describe_band(band)}"
+            )
+        if sample_at(band, self.frequency_hz) is None:
+            return checked_band(np.sort(np.append(band, self.frequency_hz)))
+        return band
 
     def port_ends_m(self) -> Real:
         """(Q+1, 2, 3) the feed, then for each pixel its gaps towards +x and +z.
@@ -96,38 +120,92 @@ class PixelGrid:
         return self.pitch_m * np.array([x, 0.0, z])
 
 
-def simulate(
-    grid: PixelGrid, angles: Angles, progress: Callable[[int], object] | None = None
+def simulate_grid(
+    columns: int = 5,
+    rows: int = 5,
+    *,
+    aperture_wavelengths: float = 0.5,
+    frequency_hz: float | None = None,
+    band_hz: ArrayLike | None = None,
+    cut: str = DEFAULT_CUT,
+    num_angles: int | None = None,
 ) -> Antenna:
-    """Run NEC-2 once for each port, calling `progress(1)` after each."""
+    """Simulate a grid of pixels with ideal switches. It needs PyNEC, from the `simulate` extra.
+
+    Args:
+        columns, rows: the pixels along x and along z.
+        aperture_wavelengths: the longer side, at `frequency_hz`.
+        frequency_hz: the antenna's own frequency; by default the middle of the band, or 2.4 GHz.
+        band_hz: (F,) rising frequencies to simulate as well, for a wideband antenna.
+        cut, num_angles: the directions of the patterns, as for `choose_angles`.
+    """
+    grid = PixelGrid(
+        columns=columns,
+        rows=rows,
+        aperture_wavelengths=aperture_wavelengths,
+        frequency_hz=design_frequency(frequency_hz, band_hz),
+    )
+    return simulate(grid, choose_angles(cut, num_angles), band_hz=band_hz)
+
+
+def design_frequency(frequency_hz: float | None, band_hz: ArrayLike | None) -> float:
+    """The frequency that sizes a grid: the one given, or the band's middle, or the default."""
+    if frequency_hz is not None:
+        return frequency_hz
+    if band_hz is None:
+        return PixelGrid.frequency_hz
+    return float(checked_band(band_hz)[[0, -1]].mean())
+
+
+def simulate(
+    grid: PixelGrid,
+    angles: Angles,
+    progress: Callable[[int], object] | None = None,
+    band_hz: ArrayLike | None = None,
+) -> Antenna:
+    """Run NEC-2 once for each port at each frequency, calling `progress(1)` after each run."""
     if len(angles.theta_deg) > MAX_ANGLES:
         raise InputError(f"a simulation has at most {MAX_ANGLES} angles")
+    frequencies: Any = grid.frequencies_hz(band_hz)
     ends = grid.port_ends_m()
-    nec = _build(grid, ends)
-    admittance = np.empty((len(ends), len(ends)), np.complex128)
-    short_circuit = np.empty((2 * len(angles.theta_deg), len(ends)), np.complex128)
-    runs = list(_phi_runs(angles))
-    for port in range(len(ends)):
-        nec.ex_card(0, port + 1, 2, 0, 1.0, 0, 0, 0, 0, 0)
-        fields = [_radiate(nec, port * len(runs) + n, *run) for n, run in enumerate(runs)]
-        short_circuit[:, port] = np.concatenate(fields, axis=1).ravel()
-        currents = nec.get_structure_currents(port).get_current()
-        admittance[:, port] = currents[1 : 3 * len(ends) : 3]
-        if progress:
-            progress(1)
-    z: Any = np.linalg.inv(admittance)
+    if len(frequencies) * len(ends) * (len(ends) + 2 * len(angles.theta_deg)) > MAX_BAND_VALUES:
+        raise InputError(
+            f"Z and E_oc would be past the limit of {MAX_BAND_VALUES} values; simulate fewer "
+            "frequencies or angles"
+        )
+    runs = [_solve(_build(grid, ends, f), len(ends), angles, progress) for f in frequencies]
     return Antenna(
-        (z + z.T) / 2,  # point matching leaves Z a few parts in a thousand from reciprocal
-        angles.row_scales * (short_circuit @ z),
-        grid.frequency_hz,
+        np.array([z for z, _ in runs]),
+        np.array([e_oc for _, e_oc in runs]),
+        frequencies,
         port_ends_m=ends,
         theta_deg=angles.theta_deg,
         phi_deg=angles.phi_deg,
         weights=angles.weights,
-    )
+    ).centred(grid.frequency_hz)
 
 
-def _build(grid: PixelGrid, port_ends_m: Real) -> Any:
+def _solve(
+    nec: Any, num_ports: int, angles: Angles, progress: Callable[[int], object] | None
+) -> tuple[Complex, Complex]:
+    """Z and E_oc at one frequency."""
+    admittance = np.empty((num_ports, num_ports), np.complex128)
+    short_circuit = np.empty((2 * len(angles.theta_deg), num_ports), np.complex128)
+    runs = list(_phi_runs(angles))
+    for port in range(num_ports):
+        nec.ex_card(0, port + 1, 2, 0, 1.0, 0, 0, 0, 0, 0)
+        fields = [_radiate(nec, port * len(runs) + n, *run) for n, run in enumerate(runs)]
+        short_circuit[:, port] = np.concatenate(fields, axis=1).ravel()
+        currents = nec.get_structure_currents(port).get_current()
+        admittance[:, port] = currents[1 : 3 * num_ports : 3]
+        if progress:
+            progress(1)
+    z: Any = np.linalg.inv(admittance)
+    # Point matching leaves Z a few parts in a thousand from reciprocal.
+    return (z + z.T) / 2, angles.row_scales * (short_circuit @ z)
+
+
+def _build(grid: PixelGrid, port_ends_m: Real, frequency_hz: float) -> Any:
     from PyNEC import nec_context
 
     nec = nec_context()
@@ -137,7 +215,7 @@ def _build(grid: PixelGrid, port_ends_m: Real) -> Any:
         nec.get_geometry().wire(tag, segments, *start, *end, radius_m, 1.0, 1.0)
     nec.geometry_complete(0)
     nec.ld_card(5, 0, 0, 0, _COPPER_S_PER_M, 0, 0)
-    nec.fr_card(0, 1, grid.frequency_hz / 1e6, 0)
+    nec.fr_card(0, 1, frequency_hz / 1e6, 0)
     return nec
 
 

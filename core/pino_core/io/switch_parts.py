@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from pino_core.antenna.band import describe_band
+from pino_core.antenna.multiport import Antenna
 from pino_core.antenna.checks import MAX_SINGULAR_VALUE
 from pino_core.antenna.switch import Switch
-from pino_core.io.readers.touchstone import read_touchstone
+from pino_core.io.readers.touchstone import Sweep, read_touchstone
 from pino_core.support.errors import InputError
 from pino_core.support.files import StrPath
 from pino_core.support.units import format_hz
@@ -63,25 +65,60 @@ class SwitchParts:
             off_ohm=jw * self.inductance_h + 1 / leak if leak else None,
         )
 
+    def fitted_to(self, antenna: Antenna) -> Antenna:
+        """The antenna with this part as every switch, across its band."""
+        return antenna.with_switches(self.at)
+
+
+class SwitchSweeps:
+    """A vendor's files for the on and off states.
+
+    Each is a one-port, or a two-port with the switch in series between its ports.
+    """
+
+    def __init__(self, on: StrPath, off: StrPath) -> None:
+        self._on, self._off = read_touchstone(Path(on)), read_touchstone(Path(off))
+        self._has_logged = False
+        for sweep in (self._on, self._off):
+            if sweep.num_ports > 2:
+                raise InputError(
+                    f"{sweep.path} has {sweep.num_ports} ports, but a switch has one or two"
+                )
+
+    def at(self, frequency_hz: float) -> Switch:
+        on_ohm, off_ohm = (_impedance(sweep, frequency_hz, self._has_logged) for sweep in (self._on, self._off))
+        self._has_logged = True
+        if on_ohm is None:
+            raise InputError(
+                f"{self._on.path} is an open circuit, but should be the on state; are the two "
+                "swapped?"
+            )
+        try:
+            return Switch(on_ohm=on_ohm, off_ohm=off_ohm)
+        except InputError as error:
+            raise InputError(f"{self._on.path} and {self._off.path}: {error}") from error
+
+    def fitted_to(self, antenna: Antenna) -> Antenna:
+        """The antenna with this part as every switch, wherever the files cover its band."""
+        self.at(antenna.frequency_hz)
+        covered = [f for f in antenna.band_hz if self._on.covers(f) and self._off.covers(f)]
+        if len(covered) < len(antenna.band_hz):
+            _log.warning(
+                "the switch's files do not cover the antenna's band, %s, so it keeps only %s",
+                describe_band(antenna.band_hz),
+                describe_band(np.array(covered)),
+            )
+        return antenna.within(covered[0], covered[-1]).with_switches(self.at)
+
 
 def switch_from_touchstone(on: StrPath, off: StrPath, frequency_hz: float) -> Switch:
-    """Each file is a one-port, or a two-port with the switch in series between its ports."""
-    on_ohm, off_ohm = (_impedance(Path(path), frequency_hz) for path in (on, off))
-    if on_ohm is None:
-        raise InputError(
-            f"{on} is an open circuit, but should be the on state; are the two swapped?"
-        )
-    try:
-        return Switch(on_ohm=on_ohm, off_ohm=off_ohm)
-    except InputError as error:
-        raise InputError(f"{on} and {off}: {error}") from error
+    """The switch that a vendor's two files give at one frequency."""
+    return SwitchSweeps(on, off).at(frequency_hz)
 
 
-def _impedance(path: Path, frequency_hz: float) -> complex | None:
+def _impedance(sweep: Sweep, frequency_hz: float, is_quiet: bool) -> complex | None:
     """None for an open circuit."""
-    sweep = read_touchstone(path)
-    if sweep.num_ports > 2:
-        raise InputError(f"{path} has {sweep.num_ports} ports, but a switch has one or two")
+    path = sweep.path
     s, references = sweep.at(frequency_hz)
     where = f"{path}: at {format_hz(frequency_hz)}"
     if references.imag.any():
@@ -92,7 +129,7 @@ def _impedance(path: Path, frequency_hz: float) -> complex | None:
     if sweep.num_ports == 1:
         top, bottom = references[0] * (1 + s[0, 0]), 1 - s[0, 0]
     else:
-        _check_series(where, abs(1 - s[0, 0] - s[1, 0] * roots[0] / roots[1]))
+        _check_series(where, abs(1 - s[0, 0] - s[1, 0] * roots[0] / roots[1]), is_quiet)
         # The B of the ABCD matrix, which pad capacitances to ground do not change.
         top = roots.prod() * ((1 + s[0, 0]) * (1 + s[1, 1]) - s[0, 1] * s[1, 0])
         bottom = 2 * s[1, 0]
@@ -107,11 +144,11 @@ def _impedance(path: Path, frequency_hz: float) -> complex | None:
     return complex(max(impedance.real, 0), impedance.imag)
 
 
-def _check_series(where: str, leak: float) -> None:
+def _check_series(where: str, leak: float, is_quiet: bool) -> None:
     if leak > MAX_LEAK:
         raise InputError(
             f"{where} it is not a series element: it was measured in shunt or with its fixture's "
             "lines; use de-embedded series data, or give R, L and C values"
         )
-    if leak > NOTABLE_LEAK:
+    if leak > NOTABLE_LEAK and not is_quiet:
         _log.warning("%s it also has a path to ground, which is left out", where)

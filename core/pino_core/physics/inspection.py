@@ -41,6 +41,23 @@ class Radiation:
     gain: Real
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BandResponse:
+    """A coder across its antenna's band. Each array is (F,).
+
+    Attributes:
+        peak_gain: the realized gain in whichever direction is strongest at each frequency.
+        held_gain: the realized gain in the direction that is strongest at the own frequency.
+        mean_gain: the realized gain averaged over the antenna's directions.
+    """
+
+    frequency_hz: Real
+    return_loss_db: Real
+    peak_gain: Real
+    held_gain: Real
+    mean_gain: Real
+
+
 def antenna_limits(antenna: Antenna) -> Limits:
     strengths = np.linalg.svd(antenna.e_oc, compute_uv=False)
     energy = np.cumsum((strengths / strengths[0]) ** 2)
@@ -68,6 +85,27 @@ def coder_radiation(antenna: Antenna, coder: Bits, receiver_ohm: complex = 50) -
         input_ohm=input_ohm,
         return_loss_db=float(-20 * np.log10(reflection)),
         gain=16 * np.pi * receiver_ohm.real / (FREE_SPACE_OHM * loop**2) * power,
+    )
+
+
+def coder_band_response(
+    antenna: Antenna, coder: Bits, receiver_ohm: complex = 50, num_frequencies: int = 161
+) -> BandResponse:
+    """Solve between the samples too, since a coder's resonance can be narrower than their step."""
+    frequency_hz = np.linspace(antenna.band_hz[0], antenna.band_hz[-1], num_frequencies)
+    strongest = coder_radiation(antenna, coder, receiver_ohm).gain.sum(axis=0).argmax()
+    curves = np.empty((4, num_frequencies))
+    for at, frequency in enumerate(frequency_hz):
+        radiation = coder_radiation(antenna.at(frequency), coder, receiver_ohm)
+        gain = radiation.gain.sum(axis=0)
+        mean = np.average(gain, weights=antenna.weights)
+        curves[:, at] = radiation.return_loss_db, gain.max(), gain[strongest], mean
+    return BandResponse(
+        frequency_hz=frequency_hz,
+        return_loss_db=curves[0],
+        peak_gain=curves[1],
+        held_gain=curves[2],
+        mean_gain=curves[3],
     )
 
 
