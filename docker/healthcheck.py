@@ -1,7 +1,7 @@
 """Exit 0 if the server reports SERVING, and 1 otherwise.
 
-PINO_HEALTH_ADDRESS is where it listens. For TLS set PINO_HEALTH_CA, and for mutual TLS also
-PINO_HEALTH_CERT and PINO_HEALTH_KEY, to PEM files.
+PINO_HEALTH_ADDRESS is where it listens: HOST:PORT or unix:PATH. For TLS set PINO_HEALTH_CA, and for
+mutual TLS also PINO_HEALTH_CERT and PINO_HEALTH_KEY, to PEM files.
 """
 
 import os

@@ -5,11 +5,13 @@ import contextlib
 import logging
 import queue
 import signal
+import weakref
 
 from pino_cli import options, service_options
 from pino_edge.engine.engine import Engine, EngineSettings
-from pino_edge.server.interpreter import shorten_pauses
+from pino_edge.server.interpreter import release, shorten_pauses
 from pino_edge.server.server import Server, ServerSettings
+from pino_edge.server.systemd import notify
 
 _log = logging.getLogger(__name__)
 
@@ -19,8 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--listen",
         default=ServerSettings.listen,
-        metavar="HOST:PORT",
-        help="port 0 takes a free one (default: %(default)s)",
+        metavar="ADDRESS",
+        help="HOST:PORT, where port 0 takes a free one, or unix:PATH (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--socket-mode",
+        type=_octal,
+        metavar="MODE",
+        help="a Unix socket's permissions (default: 600, or 660 with --socket-group)",
+    )
+    parser.add_argument(
+        "--socket-group", metavar="GROUP", help="let this group's users connect to a Unix socket"
     )
     service_options.add_tls_arguments(
         parser,
@@ -36,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, default, meaning in (
         ("--max-requests", ServerSettings.max_requests, "Optimize calls at once"),
         ("--max-streams", ServerSettings.max_streams, "open Track streams"),
+        ("--max-message-mib", ServerSettings.max_message_mib, "MiB in one request"),
         ("--max-links", EngineSettings.max_links, "links whose state is kept"),
     ):
         parser.add_argument(
@@ -57,11 +69,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = ServerSettings(
         listen=args.listen,
+        socket_mode=args.socket_mode,
+        socket_group=args.socket_group,
         tls=service_options.tls_from(args),
         metrics=args.metrics,
         allow_plaintext=args.allow_plaintext,
         max_requests=args.max_requests,
         max_streams=args.max_streams,
+        max_message_mib=args.max_message_mib,
     )
     engine_settings = EngineSettings(
         backend=args.backend,
@@ -79,14 +94,33 @@ def run(args: argparse.Namespace) -> int:
         signal.signal(number, lambda number, _frame: signals.put(number))
     with Server(make_engine(), settings) as server, contextlib.suppress(KeyboardInterrupt):
         shorten_pauses()
+        _warn_of_a_default_objective(args)
         if server.metrics_address is not None:
             _log.info("metrics at http://%s/metrics", server.metrics_address)
         print(f"listening on {server.address}", flush=True)
+        notify("READY=1")
         while _next_signal(signals) == signal.SIGHUP:
-            server.reload(make_engine)
-            shorten_pauses()
+            old = weakref.ref(server.engine.model.network)
+            release(old if server.reload(make_engine) else None)
+        notify("STOPPING=1")
         _log.info("draining")
     return 0
+
+
+def _octal(text: str) -> int:
+    try:
+        return int(text, 8)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not octal, as in 660") from None
+
+
+def _warn_of_a_default_objective(args: argparse.Namespace) -> None:
+    """A bundle counts as a choice, since it was trained for one objective."""
+    if args.objective is None and args.bundle is None:
+        _log.warning(
+            "no objective was chosen, so coders maximise the normalized gain, which ignores "
+            "mismatch and loss; with real hardware give --objective realized"
+        )
 
 
 def _next_signal(signals: "queue.SimpleQueue[int]") -> int:

@@ -12,7 +12,6 @@ from pino_edge.bench.lanes import EngineLane, Lane, StreamLane, UnaryLane
 from pino_edge.bench.workload import Load, has_best_known
 from pino_edge.client.client import Client
 from pino_edge.engine.engine import Engine
-from pino_edge.protocol import wire
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +34,7 @@ class Subject:
 def engine_subject(engine: Engine) -> Subject:
     network, settings = engine.model.network, engine.settings
     target = f"in process, --threads {settings.threads}"
-    antenna_id = wire.antenna_id(network.antenna)
+    antenna_id = network.antenna.fingerprint()
     return Subject(
         setup=_setup(target, network.num_switches, network.objective, engine.backend_name),
         num_angles=network.num_angles,

@@ -13,7 +13,6 @@ from pino_core.physics.objective import Objective
 from pino_core.physics.problem import check_budget
 from pino_core.support.arrays import Complex, Integers, Real
 from pino_core.support.errors import InputError
-from pino_edge.protocol import wire
 
 MAX_UPDATES = 1_000_000
 MAX_LINKS = 1024
@@ -68,7 +67,7 @@ class Channels:
 def has_best_known(antenna_id: str, objective: Objective, pins: Pins) -> bool:
     """Whether the best known gains of the reference channels hold for this setting."""
     return (
-        antenna_id == wire.antenna_id(reference_antenna())
+        antenna_id == reference_antenna().fingerprint()
         and (not objective.is_realized or objective == Objective("realized"))
         and pins == Pins()
     )

@@ -1,15 +1,17 @@
 """The client's side of the wire: arrays to requests, and responses to results."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pino_core.channels.pilots import Pilots
+from pino_core.channels.pilots import Pilots, pilot_arrays
+from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins, as_coders, coder_from_bytes, coder_to_bytes
 from pino_core.physics.objective import Objective
 from pino_core.physics.result import Result
-from pino_core.support.arrays import Bits, as_numbers
+from pino_core.support.arrays import Bits, as_array, as_numbers
 from pino_core.support.errors import InputError
 from pino_edge.protocol import wire
 from pino_edge.v1 import antenna_coder_pb2 as pb
@@ -25,6 +27,7 @@ class AntennaInfo:
 
     Attributes:
         sounding_coders: (P, Q) coders to measure pilots with; use any prefix.
+        band_hz: the lowest and the highest frequency that a subcarrier may have.
     """
 
     num_switches: int
@@ -41,12 +44,23 @@ class AntennaInfo:
     backend: str
     version: str
     resident_bytes: int
+    band_hz: tuple[float, float]
+    max_subcarriers: int
+    max_transmitters: int
+    max_interferers: int
+    max_receivers: int
+    max_scene_values: int
+    max_message_bytes: int
+    max_pilot_transmitters: int
+    max_pilot_interferers: int
+    max_pilot_values: int
 
 
 def encode_request(
-    channel: ArrayLike | None = None,
+    channel: ArrayLike | Scene | None = None,
     *,
     pilots: Pilots | None = None,
+    scene: Scene | None = None,
     budget_ms: float | None = None,
     link_id: str = "",
     method: str = "auto",
@@ -60,16 +74,18 @@ def encode_request(
     request = pb.OptimizeRequest(
         link_id=link_id, method=wire.METHODS[method], min_improvement_db=min_improvement_db
     )
-    if channel is not None and pilots is not None:
-        raise InputError("give a channel or pilots, not both")
+    if (channel is not None) + (pilots is not None) + (scene is not None) > 1:
+        kinds = {"a channel": channel, "pilots": pilots, "a scene": scene}
+        first, second, *_ = (name for name, given in kinds.items() if given is not None)
+        raise InputError(f"give {first} or {second}, not both")
+    if isinstance(channel, Scene):
+        channel, scene = None, channel
     if channel is not None:
         _set_channel(request, channel)
     if pilots is not None:
-        request.pilots.coders.extend(_pack(request, pilots.coders, "the pilots' coders", ndim=2))
-        request.pilots.measurements = _complex64(pilots.measurements, "the measurements")
-        request.pilots.noise_power = pilots.noise_power
-        if pilots.correlation is not None:
-            request.pilots.correlation = pilots.correlation
+        _set_pilots(request, pilots)
+    if scene is not None:
+        _set_scene(request.scene, scene)
     if budget_ms is not None:
         if not 0 <= budget_ms * 1e3 <= _MAX_UINT32:
             raise InputError(f"the budget must be from 0 to 10 s; got {budget_ms:g} ms")
@@ -80,8 +96,10 @@ def encode_request(
             request.pinned_short.extend(pins.short)
         except (TypeError, ValueError) as error:
             raise InputError(f"pinned switches are numbered from 1; got {pins}") from error
-    if applied_coder is not None:
-        (request.applied_coder,) = _pack(request, applied_coder, "the applied coder", ndim=1)
+    if applied_coder is not None and (request.scene.num_receivers or request.pilots.num_receivers):
+        request.applied_coders.extend(_pack(request, applied_coder, "the applied coder", rows="R"))
+    elif applied_coder is not None:
+        (request.applied_coder,) = _pack(request, applied_coder, "the applied coder")
     return request
 
 
@@ -101,18 +119,22 @@ def decode_response(response: pb.OptimizeResponse) -> Result:
         backend=response.backend,
         num_changed=response.num_changed if response.HasField("num_changed") else None,
         stage_ms={name: time_us / 1e3 for name, time_us in response.stage_us.items()},
+        rate=response.rate if response.HasField("rate") else None,
+        sinr_db=response.sinr_db if response.HasField("sinr_db") else None,
+        coders=_unpack(response.coders, response.num_switches) if response.coders else None,
+        is_optimal=response.is_optimal,
+        warnings=tuple(response.warnings),
     )
 
 
 def decode_antenna(response: pb.GetAntennaResponse) -> AntennaInfo:
-    coders = [coder_from_bytes(data, response.num_switches) for data in response.sounding_coders]
     receiver_ohm = complex(response.receiver_resistance_ohm, response.receiver_reactance_ohm)
     return AntennaInfo(
         num_switches=response.num_switches,
         num_angles=response.num_angles,
         frequency_hz=response.frequency_hz,
         objective=Objective(_OBJECTIVE_NAMES[response.objective], receiver_ohm=receiver_ohm),
-        sounding_coders=np.array(coders, np.uint8).reshape(-1, response.num_switches),
+        sounding_coders=_unpack(response.sounding_coders, response.num_switches),
         pins=Pins(open=tuple(response.pinned_open), short=tuple(response.pinned_short)),
         max_pilots=response.max_pilots,
         max_links=response.max_links,
@@ -122,6 +144,16 @@ def decode_antenna(response: pb.GetAntennaResponse) -> AntennaInfo:
         backend=response.backend,
         version=response.version,
         resident_bytes=response.resident_bytes,
+        band_hz=(response.min_frequency_hz, response.max_frequency_hz),
+        max_subcarriers=response.max_subcarriers,
+        max_transmitters=response.max_transmitters,
+        max_interferers=response.max_interferers,
+        max_receivers=response.max_receivers,
+        max_scene_values=response.max_scene_values,
+        max_message_bytes=response.max_message_bytes,
+        max_pilot_transmitters=response.max_pilot_transmitters,
+        max_pilot_interferers=response.max_pilot_interferers,
+        max_pilot_values=response.max_pilot_values,
     )
 
 
@@ -135,6 +167,55 @@ def _set_channel(request: pb.OptimizeRequest, channel: ArrayLike) -> None:
         raise InputError(f"the channel has shape {array.shape}; it must be (2K,) or (2K, 2K)")
 
 
+def _set_pilots(request: pb.OptimizeRequest, pilots: Pilots) -> None:
+    message = request.pilots
+    message.coders.extend(_pack(request, pilots.coders, "the pilots' coders", rows="P"))
+    if pilots.measurements is not None:
+        given = as_numbers(pilots.measurements, "the measurements")
+        if given.ndim == 2 and 1 in given.shape:  # a row or a column, as MATLAB keeps vectors
+            pilots = replace(pilots, measurements=given.ravel())
+    arrays = pilot_arrays(pilots)
+    if pilots.powers is None:
+        message.measurements = _complex64(arrays.values, "the measurements")
+    else:
+        message.powers.extend(arrays.values.ravel().tolist())
+    message.noise_power = pilots.noise_power
+    message.new_phase = bool(pilots.new_phase)
+    if pilots.correlation is not None:
+        message.correlation = pilots.correlation
+    if not arrays.is_scene:
+        return
+    num_receivers, message.num_subcarriers, message.num_transmitters, _ = arrays.values.shape
+    message.num_receivers = num_receivers if arrays.is_mimo else 0
+    if arrays.interference is not None:
+        message.num_interferers = arrays.interference.shape[1]
+        message.interference = _complex64(arrays.interference, "the pilots' interference")
+        if pilots.interference_coders is not None:
+            name = "the pilots' interference_coders"
+            message.interference_coders.extend(
+                _pack(request, pilots.interference_coders, name, rows="P")
+            )
+    if arrays.subcarrier_hz is not None:
+        message.subcarrier_hz.extend(arrays.subcarrier_hz.tolist())
+    message.flat = bool(pilots.flat)
+    if pilots.scene_noise_power is not None:
+        message.scene_noise_power = pilots.scene_noise_power
+
+
+def _set_scene(message: pb.Scene, scene: Scene) -> None:
+    message.desired = _complex64(scene.desired, "desired")
+    if scene.interference is not None:
+        message.interference = _complex64(scene.interference, "interference")
+    message.num_subcarriers = scene.num_subcarriers
+    message.num_transmitters = scene.num_transmitters
+    message.num_interferers = scene.num_interferers
+    message.num_receivers = scene.num_receivers if scene.is_mimo else 0
+    message.noise_power = scene.noise_power or 0.0
+    if scene.subcarrier_hz is not None:
+        message.subcarrier_hz.extend(scene.subcarrier_hz.tolist())
+    message.flat = bool(scene.flat)
+
+
 def _complex64(values: ArrayLike, name: str) -> bytes:
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
@@ -143,12 +224,22 @@ def _complex64(values: ArrayLike, name: str) -> bytes:
         raise InputError(f"{name} must fit in complex64 to be sent; rescale it") from None
 
 
-def _pack(request: pb.OptimizeRequest, coders: ArrayLike, name: str, *, ndim: int) -> list[bytes]:
-    """Bytes hide a coder's exact length, so `request` states it for the server to check."""
-    array = np.asarray(coders)
-    if array.ndim != ndim or array.size == 0:
-        shape = "(P, Q)" if ndim == 2 else "(Q,)"
+def _pack(
+    request: pb.OptimizeRequest, coders: ArrayLike, name: str, *, rows: str = ""
+) -> list[bytes]:
+    """One coder, or several if `rows` gives the letter for their number.
+
+    Bytes hide a coder's exact length, so `request` states it for the server to check.
+    """
+    array = as_array(coders, name)
+    if array.ndim != (2 if rows else 1) or array.size == 0:
+        shape = f"({rows}, Q)" if rows else "(Q,)"
         raise InputError(f"{name} must have shape {shape}, not {array.shape}")
     request.num_switches = request.num_switches or array.shape[-1]
-    rows = np.atleast_2d(as_coders(array, request.num_switches, name))
-    return [coder_to_bytes(row) for row in rows]
+    checked = np.atleast_2d(as_coders(array, request.num_switches, name))
+    return [coder_to_bytes(coder) for coder in checked]
+
+
+def _unpack(packed: Iterable[bytes], num_switches: int) -> Bits:
+    coders = [coder_from_bytes(data, num_switches) for data in packed]
+    return np.array(coders, np.uint8).reshape(-1, num_switches)

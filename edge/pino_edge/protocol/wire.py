@@ -1,11 +1,8 @@
 """What both ends of the gRPC service share: its methods, and the names of its enums."""
 
-import hashlib
-
 import grpc
 import numpy as np
 
-from pino_core.antenna.multiport import Antenna
 from pino_edge.protocol.methods import ENGINE_METHODS
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
@@ -19,6 +16,13 @@ METHODS = {
 }
 OBJECTIVES = {"normalized": pb.OBJECTIVE_NORMALIZED, "realized": pb.OBJECTIVE_REALIZED}
 STAGES = {name.removeprefix("STAGE_").lower(): value for name, value in pb.Stage.items()}
+
+
+def socket_path(address: str) -> str | None:
+    """The PATH of unix:PATH, or of gRPC's unix:///PATH. None for any other address."""
+    if not address.startswith("unix:"):
+        return None
+    return address.removeprefix("unix:").removeprefix("//")
 
 
 class Stub:
@@ -39,11 +43,3 @@ class Stub:
             pb.GetAntennaRequest.SerializeToString,
             pb.GetAntennaResponse.FromString,
         )
-
-
-def antenna_id(antenna: Antenna) -> str:
-    """A fingerprint of all that decides a coder's gain, equal on every platform."""
-    digest = hashlib.sha256()
-    for values in (antenna.z, antenna.e_oc, (antenna.switch.on_ohm, antenna.switch.off_siemens)):
-        digest.update(np.asarray(values, "<c16").tobytes())
-    return digest.hexdigest()[:16]

@@ -2,30 +2,43 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 
 import numpy as np
 from google.protobuf.message import DecodeError
 from numpy.typing import NDArray
 
-from pino_core.channels.pilots import MAX_PILOTS, Pilots
+from pino_core.channels import scene as scenes
+from pino_core.channels.pilots import (
+    MAX_PILOT_INTERFERERS,
+    MAX_PILOT_TRANSMITTERS,
+    MAX_PILOT_VALUES,
+    MAX_PILOTS,
+    Pilots,
+)
+from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins, coder_from_bytes, coder_to_bytes
 from pino_core.physics.problem import DEFAULT_BUDGET_MS, MAX_BUDGET_MS, check_budget
 from pino_core.physics.result import Result
 from pino_core.physics.switched_network import Network
+from pino_core.support.arrays import Bits, Real
 from pino_core.support.errors import InputError
 from pino_edge.engine.engine import Engine, Update
 from pino_edge.protocol import wire
+from pino_edge.server.inbox import Arrival, OverloadError
 from pino_edge.v1 import antenna_coder_pb2 as pb
+
+_SPARE_BYTES = 2**20  # for all of a request but its channels
+MAX_MESSAGE_BYTES = scenes.MAX_SCENE_VALUES * wire.COMPLEX64.itemsize + _SPARE_BYTES
 
 _METHOD_NAMES = {value: name for name, value in wire.METHODS.items()}
 _NO_PINS = Pins()
 
 
-def parse_request(data: bytes) -> pb.OptimizeRequest:
+def parse_request(data: bytes, time_ns: int) -> Arrival:
     try:
-        return pb.OptimizeRequest.FromString(data)
+        return Arrival(pb.OptimizeRequest.FromString(data), time_ns, len(data))
     except (DecodeError, UnicodeDecodeError):
         raise InputError("the request is not a valid pino.v1.OptimizeRequest message") from None
 
@@ -37,8 +50,9 @@ def budget_ms(request: pb.OptimizeRequest, time_left_s: float) -> float:
     return max(0.0, min(asked_ms, 0.9 * time_left_s * 1e3 - 3.0))
 
 
-def decode_request(request: pb.OptimizeRequest, network: Network, budget_ms: float) -> Update:
+def decode_request(arrival: Arrival, network: Network, budget_ms: float) -> Update:
     """Check the request's form. The engine checks its values."""
+    request = arrival.request
     method = _METHOD_NAMES.get(request.method)
     if method is None:
         raise InputError(f"unknown method {request.method}; use {', '.join(pb.Method.keys())}")
@@ -49,30 +63,40 @@ def decode_request(request: pb.OptimizeRequest, network: Network, budget_ms: flo
         )
 
     size = 2 * network.num_angles
-    channel = pilots = applied = None
+    channel = pilots = scene = None
     kind = request.WhichOneof("channel")
+    most_bytes = _SPARE_BYTES + size**2 * wire.COMPLEX64.itemsize
+    if arrival.num_bytes > most_bytes and kind not in ("scene", "pilots"):
+        raise OverloadError(
+            f"the message has {arrival.num_bytes} bytes; without a scene the limit is {most_bytes}"
+        )
     if kind == "channel_vector":
         channel = _complex_array(request.channel_vector, (size,), kind)
     elif kind == "channel_matrix":
         channel = _complex_array(request.channel_matrix, (size, size), kind)
     elif kind == "pilots":
         pilots = _decode_pilots(request.pilots, network.num_switches)
+    elif kind == "scene":
+        scene = _decode_scene(request.scene, size)
     else:
-        raise InputError("the channel is missing: set channel_vector, channel_matrix or pilots")
+        raise InputError(
+            "the channel is missing: set channel_vector, channel_matrix, pilots or scene"
+        )
 
     pins = _NO_PINS
     if request.pinned_open or request.pinned_short:
+        if len(request.pinned_open) + len(request.pinned_short) > _SPARE_BYTES:
+            raise InputError(f"there are more than {_SPARE_BYTES} pins")
         pins = Pins(open=tuple({*request.pinned_open}), short=tuple({*request.pinned_short}))
-    if request.applied_coder:
-        applied = coder_from_bytes(request.applied_coder, network.num_switches, "applied_coder")
     return Update(
         channel=channel,
         pilots=pilots,
+        **({} if scene is None else {"scene": scene}),
         method=method,
         budget_ms=budget_ms,
         link_id=request.link_id,
         pins=pins,
-        applied_coder=applied,
+        applied_coder=_decode_applied(request, network.num_switches),
         min_improvement_db=request.min_improvement_db,
     )
 
@@ -96,7 +120,13 @@ def encode_response(
         num_switches=len(result.coder),
         num_superseded=num_superseded,
         num_moves=result.num_moves,
+        rate=result.rate,
+        sinr_db=result.sinr_db,
+        is_optimal=result.is_optimal,
+        warnings=result.warnings or None,
     )
+    if result.coders is not None:
+        response.coders.extend(map(coder_to_bytes, result.coders))
     stage_us = response.stage_us
     for name, time_ms in phase_ms.items():
         stage_us[name] = round(time_ms * 1e3)
@@ -125,9 +155,19 @@ def describe(engine: Engine) -> pb.GetAntennaResponse:
         max_pilots=MAX_PILOTS,
         max_links=settings.max_links,
         link_ttl_s=settings.link_ttl_s,
-        antenna_id=wire.antenna_id(network.antenna),
+        antenna_id=network.antenna.fingerprint(),
         bundle_id=bundle_id,
         version=metadata.version("pino-antenna"),
+        min_frequency_hz=network.antenna.band_hz[0],
+        max_frequency_hz=network.antenna.band_hz[-1],
+        max_subcarriers=scenes.MAX_SUBCARRIERS,
+        max_transmitters=scenes.MAX_TRANSMITTERS,
+        max_interferers=scenes.MAX_INTERFERERS,
+        max_receivers=scenes.MAX_RECEIVERS,
+        max_scene_values=scenes.MAX_SCENE_VALUES,
+        max_pilot_transmitters=MAX_PILOT_TRANSMITTERS,
+        max_pilot_interferers=MAX_PILOT_INTERFERERS,
+        max_pilot_values=MAX_PILOT_VALUES,
     )
 
 
@@ -142,21 +182,114 @@ def _complex_array(data: bytes, shape: tuple[int, ...], field: str) -> NDArray[n
     return np.ndarray(shape, wire.COMPLEX64, data)
 
 
+def _coders(packed: Sequence[bytes], num_switches: int, field: str) -> Bits:
+    """Unpacked all at once, since 256 pilots one by one would take half a millisecond."""
+    items, size = packed[:], (num_switches + 7) // 8
+    if set(map(len, items)) == {size}:
+        joined = np.frombuffer(b"".join(items), np.uint8).reshape(-1, size)
+        bits = np.unpackbits(joined, axis=1, bitorder="little")
+        if not bits[:, num_switches:].any():
+            return np.ascontiguousarray(bits[:, :num_switches])
+    return np.array(  # to name the one at fault
+        [coder_from_bytes(data, num_switches, f"{field}[{n}]") for n, data in enumerate(items)]
+    )
+
+
+def _reals(given: Sequence[float], count: int, field: str, each: str) -> Real | None:
+    if not given:
+        return None
+    if len(given) != count:
+        raise InputError(f"{field} has {len(given)} values, but there are {count} {each}")
+    return np.array(given[:])
+
+
+def _decode_applied(request: pb.OptimizeRequest, num_switches: int) -> Bits | None:
+    one, several = request.applied_coder, request.applied_coders
+    if not (one or several):
+        return None
+    num_receivers = request.scene.num_receivers or request.pilots.num_receivers
+    if not num_receivers:
+        if several:
+            raise InputError("applied_coders is for MIMO; set applied_coder")
+        return coder_from_bytes(one, num_switches, "applied_coder")
+    if one or len(several) != num_receivers:
+        raise InputError(
+            f"MIMO takes applied_coders, one for each of its {num_receivers} "
+            f"receiving antennas; got {'applied_coder' if one else len(several)}"
+        )
+    return _coders(several, num_switches, "applied_coders")
+
+
+def _decode_scene(message: pb.Scene, size: int) -> Scene:
+    """The counts are checked first, so that a scene past a limit is not even copied."""
+    num_receivers, num_interferers = message.num_receivers, message.num_interferers
+    count, num_transmitters = message.num_subcarriers or 1, message.num_transmitters or 1
+    scenes.check_scene_size(num_receivers or 1, count, num_transmitters, num_interferers, size)
+    shape = (count, num_transmitters, size)
+    return Scene(
+        desired=_complex_array(
+            message.desired, (num_receivers, *shape) if num_receivers else shape, "scene.desired"
+        ),
+        interference=_complex_array(
+            message.interference, (count, num_interferers, size), "scene.interference"
+        ),
+        noise_power=message.noise_power,
+        subcarrier_hz=_reals(message.subcarrier_hz, count, "scene.subcarrier_hz", "subcarriers"),
+        flat=message.flat,
+    )
+
+
 def _decode_pilots(message: pb.Pilots, num_switches: int) -> Pilots:
-    count = len(message.coders)
-    if not 1 <= count <= MAX_PILOTS:
-        raise InputError(f"pilots.coders must hold 1 to {MAX_PILOTS} coders; it has {count}")
-    name = f"pilots.measurements (one for each of {count} coders)"
-    measurements = _complex_array(message.measurements, (count,), name)
-    if not np.isfinite(measurements).all():
-        raise InputError("pilots.measurements holds NaN or Inf")
-    coders = [
-        coder_from_bytes(data, num_switches, f"pilots.coders[{index}]")
-        for index, data in enumerate(message.coders)
-    ]
+    """The estimator checks the limits on a scene's counts."""
+    coders = _pilot_coders(message.coders, num_switches, "pilots.coders")
+    others = None
+    if message.interference_coders:
+        others = _pilot_coders(
+            message.interference_coders, num_switches, "pilots.interference_coders"
+        )
+    count = message.num_subcarriers or 1
+    shape: tuple[int, ...] = (len(coders),)
+    if message.num_subcarriers or message.num_transmitters or message.num_receivers:
+        shape = (count, message.num_transmitters or 1, *shape)
+    if message.num_receivers:
+        shape = (message.num_receivers, *shape)
+
+    data, measurements, powers, interference = message.measurements, None, None, None
+    if message.powers:
+        if data:
+            raise InputError("the pilots have both powers and measurements; set one of the two")
+        if len(shape) > 1:
+            raise InputError("pilots.powers are not offered for a scene; leave its counts 0")
+        powers = _reals(message.powers, len(coders), "pilots.powers", "coders")
+    else:
+        measurements = _measurements(data, shape, "pilots.measurements")
+    if message.num_interferers or message.interference:
+        shape = (count, message.num_interferers, len(coders if others is None else others))
+        interference = _measurements(message.interference, shape, "pilots.interference")
+    has_scene_noise = message.HasField("scene_noise_power")
     return Pilots(
-        coders=np.array(coders),
-        measurements=measurements.astype(np.complex128),
+        coders=coders,
+        measurements=measurements,
+        powers=powers,
         noise_power=message.noise_power,
         correlation=message.correlation if message.HasField("correlation") else None,
+        new_phase=message.new_phase,
+        interference=interference,
+        interference_coders=others,
+        subcarrier_hz=_reals(message.subcarrier_hz, count, "pilots.subcarrier_hz", "subcarriers"),
+        flat=message.flat,
+        scene_noise_power=message.scene_noise_power if has_scene_noise else None,
     )
+
+
+def _pilot_coders(packed: Sequence[bytes], num_switches: int, field: str) -> Bits:
+    if not 1 <= len(packed) <= MAX_PILOTS:
+        raise InputError(f"{field} must hold 1 to {MAX_PILOTS} coders; it has {len(packed)}")
+    return _coders(packed, num_switches, field)
+
+
+def _measurements(data: bytes, shape: tuple[int, ...], field: str) -> NDArray[np.complex64]:
+    values = _complex_array(data, shape, f"{field} (for {shape[-1]} coders)")
+    if not np.isfinite(values).all():
+        raise InputError(f"{field} holds NaN or Inf")
+    return values

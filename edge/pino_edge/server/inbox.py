@@ -1,5 +1,6 @@
 """The updates that wait on one `Track` stream, where a link's newer update supersedes its older."""
 
+import itertools
 import queue
 import threading
 from typing import NamedTuple
@@ -7,50 +8,75 @@ from typing import NamedTuple
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
 MAX_WAITING_LINKS = 64
+MAX_WAITING_UNLINKED = 64
+MAX_WAITING_BYTES = 2**25
+
+_Key = str | int
+"""A link's name, or a number of its own for an update with no link."""
 
 
 class OverloadError(Exception):
-    """A limit on requests or streams is reached."""
+    """A limit on requests, streams or a message's size is reached."""
 
 
 class Arrival(NamedTuple):
-    """A request, when it came, and how many it has superseded."""
+    """A request, when it came, its size, and how many it has superseded."""
 
     request: pb.OptimizeRequest
     time_ns: int
+    num_bytes: int
     num_superseded: int = 0
 
 
 class Inbox:
-    """At most one update for each link, in the order that the links began to wait."""
+    """At most one update for each link, and every update with none, as they began to wait."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._order: queue.SimpleQueue[str | None] = queue.SimpleQueue()  # None ends it
-        self._waiting: dict[str, Arrival] = {}
+        self._emptied = threading.Condition(self._lock)
+        self._order: queue.SimpleQueue[_Key | None] = queue.SimpleQueue()  # None ends it
+        self._waiting: dict[_Key, Arrival] = {}
+        self._numbers = itertools.count()
+        self._num_unlinked = 0
+        self._num_bytes = 0
         self._is_closed = False
         self._error: Exception | None = None
 
-    def put(self, request: pb.OptimizeRequest, time_ns: int) -> None:
+    def put(self, arrival: Arrival) -> None:
         """Add an update. A closed inbox drops it."""
         with self._lock:
             if self._is_closed:
                 return
-            link_id = request.link_id
-            if (older := self._waiting.get(link_id)) is not None:
-                self._waiting[link_id] = Arrival(request, time_ns, older.num_superseded + 1)
-            elif len(self._waiting) < MAX_WAITING_LINKS:
-                self._waiting[link_id] = Arrival(request, time_ns)
-                self._order.put(link_id)
+            key: _Key = arrival.request.link_id or next(self._numbers)
+            if (older := self._waiting.get(key)) is not None:
+                arrival = arrival._replace(num_superseded=older.num_superseded + 1)
+                self._num_bytes -= older.num_bytes
             else:
-                raise OverloadError(f"{MAX_WAITING_LINKS} links already wait on this stream")
+                if isinstance(key, int):
+                    self._num_unlinked += 1
+                elif len(self._waiting) - self._num_unlinked >= MAX_WAITING_LINKS:
+                    raise OverloadError(f"{MAX_WAITING_LINKS} links already wait on this stream")
+                self._order.put(key)
+            self._waiting[key] = arrival
+            self._num_bytes += arrival.num_bytes
+
+    def wait_for_room(self) -> None:
+        """Hold the reader back while much waits, so that gRPC holds the client back in turn."""
+        if not self._has_room():
+            with self._emptied:
+                self._emptied.wait_for(self._has_room)
 
     def take(self) -> Arrival | None:
         """Wait for an update. Once closed and empty, raise the closing error or return None."""
-        link_id = self._order.get()
-        if link_id is not None:
+        key = self._order.get()
+        if key is not None:
             with self._lock:
-                return self._waiting.pop(link_id)
+                if not self._has_room():
+                    self._emptied.notify()
+                arrival = self._waiting.pop(key)
+                self._num_unlinked -= isinstance(key, int)
+                self._num_bytes -= arrival.num_bytes
+                return arrival
         if self._error is not None:
             raise self._error
         return None
@@ -61,3 +87,8 @@ class Inbox:
             if not self._is_closed:
                 self._is_closed, self._error = True, error
                 self._order.put(None)
+                self._emptied.notify()
+
+    def _has_room(self) -> bool:
+        is_full = self._num_unlinked >= MAX_WAITING_UNLINKED or self._num_bytes >= MAX_WAITING_BYTES
+        return self._is_closed or not is_full

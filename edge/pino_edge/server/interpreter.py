@@ -1,15 +1,36 @@
 """Process-wide settings for a program whose job is to answer on time."""
 
+import ctypes
 import gc
 import sys
+from collections.abc import Callable
+
+import threadpoolctl
 
 
 def shorten_pauses() -> None:
     """Call once everything is loaded.
 
-    By default a thread may hold the GIL for 5 ms, and a full garbage collection walks every
-    object that the imports made, which takes far longer.
+    By default a thread may hold the GIL for 5 ms, a full garbage collection walks every object
+    that the imports made, which takes far longer, and BLAS hands even small products to threads
+    of its own, which a busy machine may not run for 100 ms.
     """
     sys.setswitchinterval(200e-6)
+    threadpoolctl.threadpool_limits(1, "blas")
+    gc.unfreeze()
     gc.collect()
     gc.freeze()
+
+
+def release(old: Callable[[], object] | None) -> None:
+    """After a reload, free what it replaced, to which `old` is a weak reference.
+
+    What a reload makes is not frozen, so collecting it takes a moment. The long pause of walking
+    every object is taken only if the old one is frozen in a cycle.
+    """
+    threadpoolctl.threadpool_limits(1, "blas")  # a new back end may have brought its own
+    gc.collect()
+    if old is not None and old() is not None:
+        shorten_pauses()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # glibc keeps freed pages
+        trim(0)

@@ -26,6 +26,7 @@ class Metrics:
         self._misses = self._counter("budget_misses", "Replies later than 1.1 times the budget.")
         self._superseded = self._counter("superseded", "Updates dropped for a newer one.")
         self._iterations = self._counter("iterations", "PINO iterations.")
+        self._warnings = self._counter("warnings", "Replies that carried a warning.")
         self._reloads = self._counter("reloads", "Attempts to reload the bundle.", "outcome")
         self._elapsed = prometheus.Histogram(
             "pino_elapsed_seconds",
@@ -57,6 +58,8 @@ class Metrics:
         self._misses.inc(result.elapsed_ms > 1.1 * budget_ms)
         self._superseded.inc(num_superseded)
         self._iterations.inc(result.pino_iterations)
+        if result.warnings:
+            self._warnings.inc()
         for phase, time_ms in phase_ms.items():
             self._phases.labels(phase).inc(time_ms / 1e3)
 

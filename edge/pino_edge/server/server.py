@@ -17,13 +17,14 @@ from pino_edge.engine.engine import Engine
 from pino_edge.protocol import wire
 from pino_edge.protocol.tls import Tls
 from pino_edge.server.address import check_free, parse_address
+from pino_edge.server.codec import MAX_MESSAGE_BYTES
 from pino_edge.server.servicer import Servicer
+from pino_edge.server.unix_socket import UnixSocket, check_socket_settings
 
 MAX_CONCURRENCY = 4096
 """The most that `max_requests` and `max_streams` may be, since each call holds a thread."""
 
 _SPARE_THREADS = 64  # for health checks, reflection, GetAntenna and refusals
-_MESSAGE_BYTES = (2**20, 2**26)
 _DRAIN_S = MAX_BUDGET_MS / 1e3 + 2
 _FLUSH_S = 1.0
 
@@ -35,25 +36,38 @@ class ServerSettings:
     """Where a server listens, and how much it takes on.
 
     Attributes:
-        listen: HOST:PORT. Port 0 takes a free one.
+        listen: HOST:PORT, where port 0 takes a free one, or unix:PATH.
+        socket_mode: a Unix socket's permissions. None means 0o600, or 0o660 with a group.
+        socket_group: the name or number of a Unix socket's group.
         metrics: HOST:PORT for Prometheus, over plain HTTP; None for no metrics.
         allow_plaintext: whether an address off loopback may go without TLS.
         max_requests: `Optimize` calls that may run or wait at once.
         max_streams: `Track` streams that may be open at once.
+        max_message_mib: the size of the largest request, which bounds each call's memory.
     """
 
     listen: str = wire.DEFAULT_ADDRESS
+    socket_mode: int | None = None
+    socket_group: str | None = None
     tls: Tls | None = None
     metrics: str | None = None
     allow_plaintext: bool = False
     max_requests: int = 16
     max_streams: int = 64
+    max_message_mib: int = MAX_MESSAGE_BYTES >> 20
 
     def __post_init__(self) -> None:
         for name in ("max_requests", "max_streams"):
             if not 1 <= getattr(self, name) <= MAX_CONCURRENCY:
                 raise InputError(f"{name} must be from 1 to {MAX_CONCURRENCY}")
-        is_local = parse_address(self.listen).is_loopback
+        if not 1 <= self.max_message_mib <= MAX_MESSAGE_BYTES >> 20:
+            raise InputError(f"max_message_mib must be from 1 to {MAX_MESSAGE_BYTES >> 20}")
+        path = wire.socket_path(self.listen)
+        if path is not None:
+            check_socket_settings(path, self.socket_mode, self.socket_group)
+        elif self.socket_mode is not None or self.socket_group is not None:
+            raise InputError("--socket-mode and --socket-group need --listen unix:PATH")
+        is_local = path is not None or parse_address(self.listen).is_loopback
         if not (is_local or self.tls or self.allow_plaintext):
             raise InputError(
                 f"{self.listen} is not loopback, and the traffic would be plaintext; "
@@ -74,7 +88,7 @@ class Server(AbstractContextManager["Server"]):
         clock: the engine's clock, by which arrivals are timed.
 
     Attributes:
-        address, metrics_address: HOST:PORT as bound; the second is None without metrics.
+        address, metrics_address: as bound; the second is None without metrics.
     """
 
     def __init__(
@@ -93,6 +107,7 @@ class Server(AbstractContextManager["Server"]):
                 engine,
                 max_requests=settings.max_requests,
                 max_streams=settings.max_streams,
+                max_message_bytes=settings.max_message_mib << 20,
                 clock=clock,
             )
             if settings.metrics is not None:
@@ -101,7 +116,10 @@ class Server(AbstractContextManager["Server"]):
             self._undo = undo.pop_all()
 
     def reload(self, make_engine: Callable[[], Engine]) -> bool:
-        """Swap in a new engine without dropping a call. If making it fails, keep the old one."""
+        """Swap in a new engine without dropping a call. If making it fails, keep the old one.
+
+        The links are kept if the new engine has the same antenna.
+        """
         try:
             engine = make_engine()
         except Exception as error:
@@ -109,9 +127,10 @@ class Server(AbstractContextManager["Server"]):
             _log.error("reload failed, so the old bundle stays: %s", error, exc_info=trace)
             is_done = False
         else:
+            links = "start afresh"
             self._servicer.replace_engine(engine).close()
             self.engine = engine
-            _log.info("reloaded; PINO runs on %s", engine.backend_name)
+            _log.info("reloaded; links %s, and PINO runs on %s", links, engine.backend_name)
             is_done = True
         if self._servicer.metrics is not None:
             self._servicer.metrics.count_reload("ok" if is_done else "failed")
@@ -136,16 +155,22 @@ class Server(AbstractContextManager["Server"]):
         self.metrics_address = str(metrics.address)
 
     def _start_grpc(self, settings: ServerSettings, undo: ExitStack) -> None:
-        address = parse_address(settings.listen)
         credentials = None if settings.tls is None else settings.tls.server_credentials()
-        check_free(address)
+        unix = None
+        if (path := wire.socket_path(settings.listen)) is None:
+            address = parse_address(settings.listen)
+            check_free(address)
+            target = str(address)
+        else:
+            unix = undo.enter_context(UnixSocket(path, settings.socket_mode, settings.socket_group))
+            target = unix.private_address
         # Every admitted call has a thread at once, so nothing queues where the budget cannot see.
         num_threads = settings.max_requests + settings.max_streams + _SPARE_THREADS
         pool = undo.enter_context(ThreadPoolExecutor(num_threads, "pino-rpc"))
         server = grpc.server(
             pool,
             [self._servicer.handler()],
-            options=_options(self.engine.model.network.num_angles),
+            options=_options(settings.max_message_mib << 20),
             maximum_concurrent_rpcs=num_threads,
         )
         status = health.HealthServicer()
@@ -156,12 +181,12 @@ class Server(AbstractContextManager["Server"]):
         )
         try:
             if credentials is None:
-                port = server.add_insecure_port(str(address))
+                port = server.add_insecure_port(target)
             else:
-                port = server.add_secure_port(str(address), credentials)
+                port = server.add_secure_port(target, credentials)
         except RuntimeError as error:
-            raise InputError(f"cannot listen on {address}") from error
-        self.address = str(address._replace(port=port))
+            raise InputError(f"cannot listen on {settings.listen}") from error
+        self.address = settings.listen if unix else str(address._replace(port=port))
         server.start()
 
         @undo.callback
@@ -170,13 +195,14 @@ class Server(AbstractContextManager["Server"]):
             self._servicer.drain(_DRAIN_S)
             server.stop(_FLUSH_S).wait()
 
+        if unix is not None:
+            unix.publish()
 
-def _options(num_angles: int) -> list[tuple[str, int]]:
-    least, most = _MESSAGE_BYTES
-    matrix_bytes = (2 * num_angles) ** 2 * wire.COMPLEX64.itemsize
+
+def _options(max_message_bytes: int) -> list[tuple[str, int]]:
     return [
         ("grpc.so_reuseport", 0),
-        ("grpc.max_receive_message_length", min(least + matrix_bytes, most)),
+        ("grpc.max_receive_message_length", max_message_bytes),
         # Pings find the clients that vanish without closing their connection.
         ("grpc.keepalive_time_ms", 30_000),
         ("grpc.keepalive_timeout_ms", 20_000),

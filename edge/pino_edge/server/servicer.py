@@ -2,7 +2,6 @@
 
 import collections
 import logging
-import queue
 import threading
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NoReturn
@@ -10,14 +9,16 @@ from typing import TYPE_CHECKING, NoReturn
 import grpc
 import psutil
 
-from pino_core.support.clock import Clock
+from pino_core.support.clock import Cancellation, Clock
 from pino_core.support.errors import InputError
 from pino_core.support.parallel import num_cores
 from pino_edge.engine.engine import Engine
 from pino_edge.engine.links import LinkLimitError
 from pino_edge.protocol import wire
 from pino_edge.server import codec
+from pino_edge.server.cores import Cores
 from pino_edge.server.inbox import Arrival, Inbox, OverloadError
+from pino_edge.server.warning_log import WarningLog
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
 if TYPE_CHECKING:
@@ -45,17 +46,25 @@ _STATUS_OF_ERROR = (
 class Servicer:
     """`pino.v1.AntennaCoder` over an engine that can be replaced while it serves."""
 
-    def __init__(self, engine: Engine, *, max_requests: int, max_streams: int, clock: Clock):
+    def __init__(
+        self,
+        engine: Engine,
+        *,
+        max_requests: int,
+        max_streams: int,
+        max_message_bytes: int,
+        clock: Clock,
+    ) -> None:
         self.engine = engine
         self.metrics: Metrics | None = None
         self.num_requests = 0
         self._max_requests = max_requests
         self._max_streams = max_streams
+        self._max_message_bytes = max_message_bytes
         self._clock = clock
         self._description = codec.describe(engine)
-        self._cores: queue.SimpleQueue[None] = queue.SimpleQueue()  # a semaphore written in C
-        for _ in range(max(1, num_cores() // engine.settings.threads)):
-            self._cores.put(None)
+        self._cores = Cores(max(1, num_cores() // engine.settings.threads))
+        self._warnings = WarningLog(clock)
         self._lock = threading.Lock()
         self._left = threading.Condition(self._lock)
         self._users: collections.Counter[Engine] = collections.Counter()
@@ -103,8 +112,8 @@ class Servicer:
                 self._admit(self.num_requests, self._max_requests, "requests")
                 self.num_requests += 1
             try:
-                arrival = Arrival(codec.parse_request(message[0]), message[1])
-                return self._answer("Optimize", arrival, context)
+                arrival = codec.parse_request(*message)
+                return self._answer("Optimize", arrival, context, self._watch(context))
             finally:
                 with self._left:
                     self.num_requests -= 1
@@ -120,9 +129,10 @@ class Servicer:
             with self._lock:
                 self._admit(self.num_streams, self._max_streams, "streams")
                 self._inboxes.add(inbox)
+            cancellation = self._watch(context)
             threading.Thread(None, _read, "pino-reader", (messages, inbox), daemon=True).start()
             while (arrival := inbox.take()) is not None:
-                yield self._answer("Track", arrival, context)
+                yield self._answer("Track", arrival, context, cancellation)
         except Exception as error:
             self._abort("Track", error, context)
         finally:
@@ -133,7 +143,9 @@ class Servicer:
 
     def _get_antenna(self, _request: bytes, _context: grpc.ServicerContext) -> bytes:
         response = pb.GetAntennaResponse(
-            backend=self.engine.backend_name, resident_bytes=psutil.Process().memory_info().rss
+            backend=self.engine.backend_name,
+            resident_bytes=psutil.Process().memory_info().rss,
+            max_message_bytes=self._max_message_bytes,
         )
         response.MergeFrom(self._description)
         return response.SerializeToString()
@@ -144,8 +156,22 @@ class Servicer:
         if count >= limit:
             raise OverloadError(f"the server is at its limit of {limit} {kind} (--max-{kind})")
 
-    def _answer(self, rpc: str, arrival: Arrival, context: grpc.ServicerContext) -> bytes:
-        request, arrived_ns, num_superseded = arrival
+    def _watch(self, context: grpc.ServicerContext) -> Cancellation:
+        """Cancelled when the client ends the call, its deadline passes or its connection goes."""
+        cancellation = Cancellation()
+
+        def cancel() -> None:
+            cancellation.cancel()
+            self._cores.wake_waiters()
+
+        if not context.add_callback(cancel):
+            cancellation.cancel()
+        return cancellation
+
+    def _answer(
+        self, rpc: str, arrival: Arrival, context: grpc.ServicerContext, cancellation: Cancellation
+    ) -> bytes:
+        request, arrived_ns, _, num_superseded = arrival
         waited_ms = (self._clock.now_ns() - arrived_ns) / 1e6
         budget_ms = codec.budget_ms(request, context.time_remaining() + waited_ms / 1e3)
         has_core = False
@@ -153,31 +179,29 @@ class Servicer:
             engine = self.engine
             self._users[engine] += 1
         try:
-            update = codec.decode_request(request, engine.model.network, budget_ms)
-            has_core = self._take_core(budget_ms - waited_ms - _LAST_RESORT_MS)
-            if not context.is_active():
+            update = codec.decode_request(arrival, engine.model.network, budget_ms)
+            waited_ms = (self._clock.now_ns() - arrived_ns) / 1e6
+            has_core = self._cores.take(budget_ms - waited_ms - _LAST_RESORT_MS, cancellation)
+            if cancellation.is_cancelled:
                 raise grpc.RpcError
             queue_ms = (self._clock.now_ns() - arrived_ns) / 1e6
             result = engine.optimize(update, started_ns=arrived_ns)
+            if cancellation.is_cancelled:
+                raise grpc.RpcError
         finally:
             if has_core:
-                self._cores.put(None)
+                self._cores.give_back()
             with self._lock:
                 self._users[engine] -= 1
                 if engine is not self.engine:
                     self._left.notify_all()
         phase_ms = {"queue": queue_ms, **result.stage_ms}
         phase_ms["prepare"] -= queue_ms  # the engine's first phase counts from the arrival
+        for warning in result.warnings:
+            self._warnings.add(warning)
         if self.metrics is not None:
             self.metrics.count_reply(rpc, result, phase_ms, budget_ms, num_superseded)
         return codec.encode_response(result, phase_ms, request.sequence, num_superseded)
-
-    def _take_core(self, patience_ms: float) -> bool:
-        try:
-            self._cores.get(timeout=max(0.0, patience_ms) / 1e3)
-        except queue.Empty:
-            return False
-        return True
 
     def _abort(self, rpc: str, error: Exception, context: grpc.ServicerContext) -> NoReturn:
         code, details = _status(error)
@@ -191,8 +215,10 @@ class Servicer:
 def _read(messages: Iterator[_Stamped], inbox: Inbox) -> None:
     """Read ahead of the engine, so that arrival times are true and waiting updates are seen."""
     try:
-        for data, time_ns in messages:
-            inbox.put(codec.parse_request(data), time_ns)
+        for message in messages:
+            inbox.put(codec.parse_request(*message))
+            del message  # a large one must not be held until the next comes
+            inbox.wait_for_room()
     except Exception as error:
         inbox.close(error)
     inbox.close()

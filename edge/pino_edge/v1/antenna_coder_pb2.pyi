@@ -21,6 +21,8 @@ GAINS are linear power ratios, not decibels. They grow with the square of the ch
 For a channel whose entries have unit mean power, an antenna that never switches averages a
 normalized gain of 1.
 
+A LINK is one radio link, named by link_id. The server remembers each link between updates.
+
 ERRORS are gRPC statuses, whose message names the cause. A refused update changes nothing.
 
     INVALID_ARGUMENT    The request breaks a rule below. Sending it again will not help.
@@ -29,6 +31,8 @@ ERRORS are gRPC statuses, whose message names the cause. A refused update change
     UNAVAILABLE         The server is stopping or out of reach. Reconnect and carry on.
     DEADLINE_EXCEEDED   The call's deadline was too short for even a round trip.
     INTERNAL            A fault in the server, which its log describes.
+
+When a call is cancelled, or its client goes away, the server stops working on it at once.
 """
 import builtins
 import collections.abc
@@ -53,21 +57,27 @@ class _Method:
 class _MethodEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeWrapper[_Method.ValueType], builtins.type):
     DESCRIPTOR: google.protobuf.descriptor.EnumDescriptor
     METHOD_UNSPECIFIED: _Method.ValueType  # 0
-    """Automatic, and the best choice: a warm start, PINO iterations, then exact search."""
+    """Automatic, and the best choice. It starts from the trained codebook and the link's last
+    coder, and improves on them by PINO iterations and tabu search. If every coder can be tried
+    within the budget, it does that and returns early.
+    """
     METHOD_PINO: _Method.ValueType  # 1
     """Iterations of physics-informed neural optimisation (PINO) alone."""
     METHOD_SEARCH: _Method.ValueType  # 2
-    """The trained codebook and exact search alone."""
+    """The trained codebook and tabu search alone."""
 
 class Method(_Method, metaclass=_MethodEnumTypeWrapper):
     """How to look for a coder."""
 
 METHOD_UNSPECIFIED: Method.ValueType  # 0
-"""Automatic, and the best choice: a warm start, PINO iterations, then exact search."""
+"""Automatic, and the best choice. It starts from the trained codebook and the link's last
+coder, and improves on them by PINO iterations and tabu search. If every coder can be tried
+within the budget, it does that and returns early.
+"""
 METHOD_PINO: Method.ValueType  # 1
 """Iterations of physics-informed neural optimisation (PINO) alone."""
 METHOD_SEARCH: Method.ValueType  # 2
-"""The trained codebook and exact search alone."""
+"""The trained codebook and tabu search alone."""
 global___Method = Method
 
 class _Stage:
@@ -81,7 +91,9 @@ class _StageEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumType
     STAGE_DEFAULT: _Stage.ValueType  # 1
     """The fallback that the server holds from the start: nothing better was found in time."""
     STAGE_APPLIED: _Stage.ValueType  # 2
-    """The request's applied_coder: leave the switches as they are."""
+    """The request's applied_coder, or applied_coders, bit for bit: leave the switches as they are.
+    It is never sent if a pin makes a switch change.
+    """
     STAGE_PREVIOUS: _Stage.ValueType  # 3
     """The link's last coder."""
     STAGE_CODEBOOK: _Stage.ValueType  # 4
@@ -91,7 +103,7 @@ class _StageEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumType
     STAGE_PINO: _Stage.ValueType  # 6
     """A PINO iteration."""
     STAGE_SEARCH: _Stage.ValueType  # 7
-    """Exact search."""
+    """Tabu search, or trying every coder."""
 
 class Stage(_Stage, metaclass=_StageEnumTypeWrapper):
     """Where a coder came from. Later releases may add values."""
@@ -101,7 +113,9 @@ STAGE_UNSPECIFIED: Stage.ValueType  # 0
 STAGE_DEFAULT: Stage.ValueType  # 1
 """The fallback that the server holds from the start: nothing better was found in time."""
 STAGE_APPLIED: Stage.ValueType  # 2
-"""The request's applied_coder: leave the switches as they are."""
+"""The request's applied_coder, or applied_coders, bit for bit: leave the switches as they are.
+It is never sent if a pin makes a switch change.
+"""
 STAGE_PREVIOUS: Stage.ValueType  # 3
 """The link's last coder."""
 STAGE_CODEBOOK: Stage.ValueType  # 4
@@ -111,7 +125,7 @@ STAGE_PRIOR: Stage.ValueType  # 5
 STAGE_PINO: Stage.ValueType  # 6
 """A PINO iteration."""
 STAGE_SEARCH: Stage.ValueType  # 7
-"""Exact search."""
+"""Tabu search, or trying every coder."""
 global___Stage = Stage
 
 class _Objective:
@@ -147,6 +161,7 @@ class OptimizeRequest(google.protobuf.message.Message):
     CHANNEL_VECTOR_FIELD_NUMBER: builtins.int
     CHANNEL_MATRIX_FIELD_NUMBER: builtins.int
     PILOTS_FIELD_NUMBER: builtins.int
+    SCENE_FIELD_NUMBER: builtins.int
     BUDGET_US_FIELD_NUMBER: builtins.int
     LINK_ID_FIELD_NUMBER: builtins.int
     METHOD_FIELD_NUMBER: builtins.int
@@ -156,6 +171,7 @@ class OptimizeRequest(google.protobuf.message.Message):
     APPLIED_CODER_FIELD_NUMBER: builtins.int
     MIN_IMPROVEMENT_DB_FIELD_NUMBER: builtins.int
     NUM_SWITCHES_FIELD_NUMBER: builtins.int
+    APPLIED_CODERS_FIELD_NUMBER: builtins.int
     channel_vector: builtins.bytes
     """A complex array of 2K values, g: the K angles of the theta polarisation, then the K angles
     of phi. An antenna with pattern e receives the sum of g[k] * e[k], with no conjugate.
@@ -168,6 +184,9 @@ class OptimizeRequest(google.protobuf.message.Message):
     @property
     def pilots(self) -> global___Pilots:
         """Measurements from which the server estimates the channel."""
+    @property
+    def scene(self) -> global___Scene:
+        """Several channels to weigh together: subcarriers, transmit antennas, interferers or MIMO."""
     budget_us: builtins.int
     """How long the server may take, in microseconds from the update's arrival. Time spent waiting
     for a core counts. 0 means the default of 10,000 (10 ms), and the most is 10,000,000 (10 s).
@@ -179,8 +198,8 @@ class OptimizeRequest(google.protobuf.message.Message):
     """Names the radio link, in at most 256 bytes. The server keeps each link's last coder, optimiser
     state and channel estimate, and starts the next update from them. Empty: nothing is kept.
     All clients share one set of names. A link is forgotten when it has been idle for
-    GetAntennaResponse.link_ttl_s, and when the server restarts or reloads its bundle; its next
-    update then starts afresh, and the reply has warm_started false.
+    GetAntennaResponse.link_ttl_s, when the server restarts, and when it reloads a bundle for
+    another antenna; its next update then starts afresh, and the reply has warm_started false.
     """
     method: global___Method.ValueType
     """How to look for the coder. Leave it unset unless you are comparing methods."""
@@ -196,22 +215,30 @@ class OptimizeRequest(google.protobuf.message.Message):
         """Switches that this reply must leave shorted."""
     applied_coder: builtins.bytes
     """The coder that the antenna has now. Optional. The reply is no worse than it on this channel,
-    unless it breaks a pin.
+    unless it breaks a pin. If it does, a switch has to change: the reply keeps the pins,
+    min_improvement_db does not apply, and the stage is never STAGE_APPLIED.
     """
     min_improvement_db: builtins.float
     """The least improvement over applied_coder that is worth switching for, in dB, at least 0. If
-    the best coder found improves less, the reply is applied_coder, with STAGE_APPLIED.
+    the best coder found improves less, the reply is applied_coder, with STAGE_APPLIED. For a
+    scene with a noise power, what must improve is the effective SINR, 2^rate - 1.
     """
     num_switches: builtins.int
     """The Q that you expect, as a safeguard: the request is refused if the antenna has another.
     0 skips the check.
     """
+    @property
+    def applied_coders(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bytes]:
+        """For MIMO, in place of applied_coder: the coder that each receiving antenna has now,
+        in the scene's order. Optional. Pins hold for every antenna.
+        """
     def __init__(
         self,
         *,
         channel_vector: builtins.bytes = ...,
         channel_matrix: builtins.bytes = ...,
         pilots: global___Pilots | None = ...,
+        scene: global___Scene | None = ...,
         budget_us: builtins.int = ...,
         link_id: builtins.str = ...,
         method: global___Method.ValueType = ...,
@@ -221,12 +248,85 @@ class OptimizeRequest(google.protobuf.message.Message):
         applied_coder: builtins.bytes = ...,
         min_improvement_db: builtins.float = ...,
         num_switches: builtins.int = ...,
+        applied_coders: collections.abc.Iterable[builtins.bytes] | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing_extensions.Literal["channel", b"channel", "channel_matrix", b"channel_matrix", "channel_vector", b"channel_vector", "pilots", b"pilots"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing_extensions.Literal["applied_coder", b"applied_coder", "budget_us", b"budget_us", "channel", b"channel", "channel_matrix", b"channel_matrix", "channel_vector", b"channel_vector", "link_id", b"link_id", "method", b"method", "min_improvement_db", b"min_improvement_db", "num_switches", b"num_switches", "pilots", b"pilots", "pinned_open", b"pinned_open", "pinned_short", b"pinned_short", "sequence", b"sequence"]) -> None: ...
-    def WhichOneof(self, oneof_group: typing_extensions.Literal["channel", b"channel"]) -> typing_extensions.Literal["channel_vector", "channel_matrix", "pilots"] | None: ...
+    def HasField(self, field_name: typing_extensions.Literal["channel", b"channel", "channel_matrix", b"channel_matrix", "channel_vector", b"channel_vector", "pilots", b"pilots", "scene", b"scene"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing_extensions.Literal["applied_coder", b"applied_coder", "applied_coders", b"applied_coders", "budget_us", b"budget_us", "channel", b"channel", "channel_matrix", b"channel_matrix", "channel_vector", b"channel_vector", "link_id", b"link_id", "method", b"method", "min_improvement_db", b"min_improvement_db", "num_switches", b"num_switches", "pilots", b"pilots", "pinned_open", b"pinned_open", "pinned_short", b"pinned_short", "scene", b"scene", "sequence", b"sequence"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing_extensions.Literal["channel", b"channel"]) -> typing_extensions.Literal["channel_vector", "channel_matrix", "pilots", "scene"] | None: ...
 
 global___OptimizeRequest = OptimizeRequest
+
+@typing_extensions.final
+class Scene(google.protobuf.message.Message):
+    """All the channels that one update must weigh.
+
+    Each channel is a vector of 2K values, as in OptimizeRequest.channel_vector. Let h(g) be the
+    coefficient that a coder gives the channel g at its subcarrier's frequency, so that |h|^2 is the
+    gain under the server's objective. The server maximises the rate:
+
+        SINR[s] = (sum over t of |h(desired[s][t])|^2)
+                  / ((sum over j of |h(interference[s][j])|^2) + noise_power)
+        rate    = the mean over s of log2(1 + SINR[s]), in bit/s/Hz
+
+    Without a noise power it maximises the mean over s of the SINR's numerator.
+
+    For MIMO, the receiver has R pixel antennas of the server's model, each with a coder of its own.
+    H[s] is the R x T matrix of coefficients, and the rate is the mean over s of
+    log2 det(I + H[s] H[s]^H / noise_power). MIMO needs a noise power, and takes no interferers.
+
+    GetAntennaResponse gives the limit on each count.
+    """
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    DESIRED_FIELD_NUMBER: builtins.int
+    INTERFERENCE_FIELD_NUMBER: builtins.int
+    NUM_SUBCARRIERS_FIELD_NUMBER: builtins.int
+    NUM_TRANSMITTERS_FIELD_NUMBER: builtins.int
+    NUM_INTERFERERS_FIELD_NUMBER: builtins.int
+    NUM_RECEIVERS_FIELD_NUMBER: builtins.int
+    NOISE_POWER_FIELD_NUMBER: builtins.int
+    SUBCARRIER_HZ_FIELD_NUMBER: builtins.int
+    FLAT_FIELD_NUMBER: builtins.int
+    desired: builtins.bytes
+    """A complex array of S x T x 2K values, or of R x S x T x 2K values for MIMO."""
+    interference: builtins.bytes
+    """A complex array of S x J x 2K values. Interferers need a noise power."""
+    num_subcarriers: builtins.int
+    """S, the number of subcarriers. 0 means 1."""
+    num_transmitters: builtins.int
+    """T, the number of transmit antennas. 0 means 1."""
+    num_interferers: builtins.int
+    """J, the number of interferers."""
+    num_receivers: builtins.int
+    """R, the number of receiving antennas, for MIMO. Leave it 0 for one antenna."""
+    noise_power: builtins.float
+    """The noise power at one subcarrier, in the channels' unit squared. At least 0; 0 means none."""
+    @property
+    def subcarrier_hz(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """The absolute frequency of each of the S subcarriers, from GetAntennaResponse.min_frequency_hz
+        to max_frequency_hz. One subcarrier needs none, and is then at frequency_hz.
+        """
+    flat: builtins.bool
+    """Take the antenna to behave at every subcarrier as it does at its own frequency_hz. Several
+    subcarriers need this if the model has only one frequency. subcarrier_hz may then be empty.
+    """
+    def __init__(
+        self,
+        *,
+        desired: builtins.bytes = ...,
+        interference: builtins.bytes = ...,
+        num_subcarriers: builtins.int = ...,
+        num_transmitters: builtins.int = ...,
+        num_interferers: builtins.int = ...,
+        num_receivers: builtins.int = ...,
+        noise_power: builtins.float = ...,
+        subcarrier_hz: collections.abc.Iterable[builtins.float] | None = ...,
+        flat: builtins.bool = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing_extensions.Literal["desired", b"desired", "flat", b"flat", "interference", b"interference", "noise_power", b"noise_power", "num_interferers", b"num_interferers", "num_receivers", b"num_receivers", "num_subcarriers", b"num_subcarriers", "num_transmitters", b"num_transmitters", "subcarrier_hz", b"subcarrier_hz"]) -> None: ...
+
+global___Scene = Scene
 
 @typing_extensions.final
 class Pilots(google.protobuf.message.Message):
@@ -240,9 +340,12 @@ class Pilots(google.protobuf.message.Message):
                               A real receiver measures this: received symbol / sent symbol.
         OBJECTIVE_NORMALIZED  h = sum(g[k] * e[k]) / norm(e), which only a simulation can supply.
 
-    Use any unit, since the server infers the scale, but keep one unit and one phase reference
-    within a request and along a link. The gains in the reply are those of the estimated channel,
-    in that unit squared.
+    Use any unit, since the server infers the scale. Keep one unit along a link, and one phase
+    reference too unless new_phase is set. The gains in the reply are those of the estimated
+    channel, in that unit squared.
+
+    Pilots can also describe a Scene. They do if any of the four counts, subcarrier_hz or
+    scene_noise_power is set, and the reply then has a rate.
     """
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
@@ -251,13 +354,26 @@ class Pilots(google.protobuf.message.Message):
     MEASUREMENTS_FIELD_NUMBER: builtins.int
     NOISE_POWER_FIELD_NUMBER: builtins.int
     CORRELATION_FIELD_NUMBER: builtins.int
+    POWERS_FIELD_NUMBER: builtins.int
+    NEW_PHASE_FIELD_NUMBER: builtins.int
+    NUM_SUBCARRIERS_FIELD_NUMBER: builtins.int
+    NUM_TRANSMITTERS_FIELD_NUMBER: builtins.int
+    NUM_RECEIVERS_FIELD_NUMBER: builtins.int
+    NUM_INTERFERERS_FIELD_NUMBER: builtins.int
+    INTERFERENCE_FIELD_NUMBER: builtins.int
+    INTERFERENCE_CODERS_FIELD_NUMBER: builtins.int
+    SUBCARRIER_HZ_FIELD_NUMBER: builtins.int
+    FLAT_FIELD_NUMBER: builtins.int
+    SCENE_NOISE_POWER_FIELD_NUMBER: builtins.int
     @property
     def coders(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bytes]:
         """The coder that was applied for each measurement: from 1 to GetAntennaResponse.max_pilots of
         them. Any coders will do, but GetAntennaResponse.sounding_coders tell the most.
         """
     measurements: builtins.bytes
-    """A complex array with one value for each coder, in the same order."""
+    """A complex array with one value for each of the P coders, in the same order. For a scene it
+    has S x T x P values, or R x S x T x P for MIMO. Set either this or `powers`.
+    """
     noise_power: builtins.float
     """The mean of |noise|^2 in one measurement, in the measurements' unit squared. At least 0;
     0 means that they are exact.
@@ -267,6 +383,43 @@ class Pilots(google.protobuf.message.Message):
     not moved, and 0 if it is new. It must be from -1 to 1. For a Doppler frequency f and an
     interval T it is J0(2 pi f T). Unset means 0.99. It matters only on a link.
     """
+    @property
+    def powers(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """In place of measurements, for a radio that reports only power (RSSI): |h + noise|^2 for each
+        coder, in a linear unit and not in dB. None may be negative. A new link needs about 16.
+        Powers are not offered for a scene.
+        """
+    new_phase: builtins.bool
+    """The measurements share a phase that is new at this update, as when the radio locks to each
+    packet afresh. Each subcarrier and each interferer may have a phase of its own. Send at least
+    3 pilots an update.
+    """
+    num_subcarriers: builtins.int
+    """S, the number of subcarriers. 0 means 1."""
+    num_transmitters: builtins.int
+    """T, the number of transmit antennas. 0 means 1."""
+    num_receivers: builtins.int
+    """R, the number of receiving antennas, for MIMO. They all apply the same coder for a pilot.
+    Leave it 0 for one antenna.
+    """
+    num_interferers: builtins.int
+    """J, the number of interferers. Keep them in one order along a link. MIMO takes none."""
+    interference: builtins.bytes
+    """What was measured from the interferers: a complex array of S x J x P values, where P counts
+    interference_coders if there are any.
+    """
+    @property
+    def interference_coders(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bytes]:
+        """The coders that were applied for those measurements. Empty means the same as `coders`."""
+    @property
+    def subcarrier_hz(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """As in Scene."""
+    flat: builtins.bool
+    """As in Scene."""
+    scene_noise_power: builtins.float
+    """The noise power that the rate is reckoned with, if it is not noise_power, as when each
+    measurement is a mean of several symbols.
+    """
     def __init__(
         self,
         *,
@@ -274,10 +427,24 @@ class Pilots(google.protobuf.message.Message):
         measurements: builtins.bytes = ...,
         noise_power: builtins.float = ...,
         correlation: builtins.float | None = ...,
+        powers: collections.abc.Iterable[builtins.float] | None = ...,
+        new_phase: builtins.bool = ...,
+        num_subcarriers: builtins.int = ...,
+        num_transmitters: builtins.int = ...,
+        num_receivers: builtins.int = ...,
+        num_interferers: builtins.int = ...,
+        interference: builtins.bytes = ...,
+        interference_coders: collections.abc.Iterable[builtins.bytes] | None = ...,
+        subcarrier_hz: collections.abc.Iterable[builtins.float] | None = ...,
+        flat: builtins.bool = ...,
+        scene_noise_power: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing_extensions.Literal["_correlation", b"_correlation", "correlation", b"correlation"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing_extensions.Literal["_correlation", b"_correlation", "coders", b"coders", "correlation", b"correlation", "measurements", b"measurements", "noise_power", b"noise_power"]) -> None: ...
+    def HasField(self, field_name: typing_extensions.Literal["_correlation", b"_correlation", "_scene_noise_power", b"_scene_noise_power", "correlation", b"correlation", "scene_noise_power", b"scene_noise_power"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing_extensions.Literal["_correlation", b"_correlation", "_scene_noise_power", b"_scene_noise_power", "coders", b"coders", "correlation", b"correlation", "flat", b"flat", "interference", b"interference", "interference_coders", b"interference_coders", "measurements", b"measurements", "new_phase", b"new_phase", "noise_power", b"noise_power", "num_interferers", b"num_interferers", "num_receivers", b"num_receivers", "num_subcarriers", b"num_subcarriers", "num_transmitters", b"num_transmitters", "powers", b"powers", "scene_noise_power", b"scene_noise_power", "subcarrier_hz", b"subcarrier_hz"]) -> None: ...
+    @typing.overload
     def WhichOneof(self, oneof_group: typing_extensions.Literal["_correlation", b"_correlation"]) -> typing_extensions.Literal["correlation"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing_extensions.Literal["_scene_noise_power", b"_scene_noise_power"]) -> typing_extensions.Literal["scene_noise_power"] | None: ...
 
 global___Pilots = Pilots
 
@@ -319,10 +486,18 @@ class OptimizeResponse(google.protobuf.message.Message):
     NUM_SUPERSEDED_FIELD_NUMBER: builtins.int
     NUM_MOVES_FIELD_NUMBER: builtins.int
     STAGE_US_FIELD_NUMBER: builtins.int
+    RATE_FIELD_NUMBER: builtins.int
+    SINR_DB_FIELD_NUMBER: builtins.int
+    CODERS_FIELD_NUMBER: builtins.int
+    IS_OPTIMAL_FIELD_NUMBER: builtins.int
+    WARNINGS_FIELD_NUMBER: builtins.int
     coder: builtins.bytes
-    """The coder to apply."""
+    """The coder to apply. For MIMO it is the first of `coders`."""
     gain: builtins.float
-    """Its gain under the server's objective, computed in float64: normalized_gain or realized_gain."""
+    """Its gain under the server's objective, computed in float64: normalized_gain or realized_gain.
+    For a scene, each gain is the power from all transmit antennas, averaged over subcarriers and
+    receiving antennas.
+    """
     elapsed_us: builtins.int
     """Microseconds from the update's arrival until the coder was chosen, waiting included."""
     pino_iterations: builtins.int
@@ -330,7 +505,9 @@ class OptimizeResponse(google.protobuf.message.Message):
     warm_started: builtins.bool
     """Whether the link's state from earlier updates was used."""
     backend: builtins.str
-    """What runs PINO iterations, such as "tensorrt" or "onnxruntime"."""
+    """What runs this update's PINO iterations, such as "tensorrt" or "numba". A scene that an
+    exported graph cannot take runs on another back end than GetAntennaResponse.backend.
+    """
     stage: global___Stage.ValueType
     """Which stage found the coder."""
     sequence: builtins.int
@@ -342,21 +519,39 @@ class OptimizeResponse(google.protobuf.message.Message):
     matched, isotropic antenna averages 1.
     """
     return_loss_db: builtins.float
-    """At the feed, against the receiver's impedance, in dB. Higher is better matched."""
+    """At the feed, against the receiver's impedance, in dB. Higher is better matched. For a scene
+    it is that of the mean reflected power.
+    """
     num_changed: builtins.int
     """How many switches differ from applied_coder, or without one from the link's last coder.
-    Unset if neither is known.
+    Unset if neither is known. For MIMO it counts the switches of all the antennas.
     """
     num_switches: builtins.int
     """Q, the number of bits that count in `coder`."""
     num_superseded: builtins.int
     """On Track, how many updates of this link were dropped in favour of this one."""
     num_moves: builtins.int
-    """The switch flips that exact search tried."""
+    """The switch flips that tabu search tried."""
     @property
     def stage_us(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.int]:
         """Microseconds spent in each phase, for diagnosis. "queue" is the wait before work began. The
         other names may change between releases.
+        """
+    rate: builtins.float
+    """The rate in bit/s/Hz, by a float64 solve at every subcarrier. It is set only for a scene that
+    has a noise power, and for pilots that describe one.
+    """
+    sinr_db: builtins.float
+    """The mean SINR over subcarriers and receiving antennas, in dB. It is set when `rate` is."""
+    @property
+    def coders(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bytes]:
+        """For MIMO, the coder to apply to each receiving antenna, in the scene's order. Otherwise empty."""
+    is_optimal: builtins.bool
+    """Whether every coder that keeps the pins was tried, which proves that none is better."""
+    @property
+    def warnings(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """Doubts about input that was answered all the same, such as pilots whose phase keeps jumping.
+        They are sentences for a person to read, and their wording may change between releases.
         """
     def __init__(
         self,
@@ -377,10 +572,20 @@ class OptimizeResponse(google.protobuf.message.Message):
         num_superseded: builtins.int = ...,
         num_moves: builtins.int = ...,
         stage_us: collections.abc.Mapping[builtins.str, builtins.int] | None = ...,
+        rate: builtins.float | None = ...,
+        sinr_db: builtins.float | None = ...,
+        coders: collections.abc.Iterable[builtins.bytes] | None = ...,
+        is_optimal: builtins.bool = ...,
+        warnings: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing_extensions.Literal["_num_changed", b"_num_changed", "num_changed", b"num_changed"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing_extensions.Literal["_num_changed", b"_num_changed", "backend", b"backend", "coder", b"coder", "elapsed_us", b"elapsed_us", "gain", b"gain", "normalized_gain", b"normalized_gain", "num_changed", b"num_changed", "num_moves", b"num_moves", "num_superseded", b"num_superseded", "num_switches", b"num_switches", "pino_iterations", b"pino_iterations", "realized_gain", b"realized_gain", "return_loss_db", b"return_loss_db", "sequence", b"sequence", "stage", b"stage", "stage_us", b"stage_us", "warm_started", b"warm_started"]) -> None: ...
+    def HasField(self, field_name: typing_extensions.Literal["_num_changed", b"_num_changed", "_rate", b"_rate", "_sinr_db", b"_sinr_db", "num_changed", b"num_changed", "rate", b"rate", "sinr_db", b"sinr_db"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing_extensions.Literal["_num_changed", b"_num_changed", "_rate", b"_rate", "_sinr_db", b"_sinr_db", "backend", b"backend", "coder", b"coder", "coders", b"coders", "elapsed_us", b"elapsed_us", "gain", b"gain", "is_optimal", b"is_optimal", "normalized_gain", b"normalized_gain", "num_changed", b"num_changed", "num_moves", b"num_moves", "num_superseded", b"num_superseded", "num_switches", b"num_switches", "pino_iterations", b"pino_iterations", "rate", b"rate", "realized_gain", b"realized_gain", "return_loss_db", b"return_loss_db", "sequence", b"sequence", "sinr_db", b"sinr_db", "stage", b"stage", "stage_us", b"stage_us", "warm_started", b"warm_started", "warnings", b"warnings"]) -> None: ...
+    @typing.overload
     def WhichOneof(self, oneof_group: typing_extensions.Literal["_num_changed", b"_num_changed"]) -> typing_extensions.Literal["num_changed"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing_extensions.Literal["_rate", b"_rate"]) -> typing_extensions.Literal["rate"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing_extensions.Literal["_sinr_db", b"_sinr_db"]) -> typing_extensions.Literal["sinr_db"] | None: ...
 
 global___OptimizeResponse = OptimizeResponse
 
@@ -421,12 +626,23 @@ class GetAntennaResponse(google.protobuf.message.Message):
     BACKEND_FIELD_NUMBER: builtins.int
     VERSION_FIELD_NUMBER: builtins.int
     RESIDENT_BYTES_FIELD_NUMBER: builtins.int
+    MIN_FREQUENCY_HZ_FIELD_NUMBER: builtins.int
+    MAX_FREQUENCY_HZ_FIELD_NUMBER: builtins.int
+    MAX_SUBCARRIERS_FIELD_NUMBER: builtins.int
+    MAX_TRANSMITTERS_FIELD_NUMBER: builtins.int
+    MAX_INTERFERERS_FIELD_NUMBER: builtins.int
+    MAX_RECEIVERS_FIELD_NUMBER: builtins.int
+    MAX_SCENE_VALUES_FIELD_NUMBER: builtins.int
+    MAX_MESSAGE_BYTES_FIELD_NUMBER: builtins.int
+    MAX_PILOT_TRANSMITTERS_FIELD_NUMBER: builtins.int
+    MAX_PILOT_INTERFERERS_FIELD_NUMBER: builtins.int
+    MAX_PILOT_VALUES_FIELD_NUMBER: builtins.int
     num_switches: builtins.int
     """Q."""
     num_angles: builtins.int
     """K. A channel vector has 2K values."""
     frequency_hz: builtins.float
-    """The frequency that the antenna's model holds for."""
+    """The antenna's own frequency, at which a channel vector or matrix is taken to be."""
     objective: global___Objective.ValueType
     """The gain that the server maximises."""
     receiver_resistance_ohm: builtins.float
@@ -468,6 +684,34 @@ class GetAntennaResponse(google.protobuf.message.Message):
     """The server's release, such as "0.1.0"."""
     resident_bytes: builtins.int
     """The server's resident memory now."""
+    min_frequency_hz: builtins.float
+    """The lowest frequency that a subcarrier may have. For a model of one frequency, this and
+    max_frequency_hz both equal frequency_hz.
+    """
+    max_frequency_hz: builtins.float
+    """The highest frequency that a subcarrier may have."""
+    max_subcarriers: builtins.int
+    """The most subcarriers in a scene."""
+    max_transmitters: builtins.int
+    """The most transmit antennas in a scene."""
+    max_interferers: builtins.int
+    """The most interferers in a scene."""
+    max_receivers: builtins.int
+    """The most receiving antennas in a MIMO scene."""
+    max_scene_values: builtins.int
+    """The most complex values in a scene, desired and interference together."""
+    max_message_bytes: builtins.int
+    """The size of the largest request. One that holds neither a scene nor pilots may have only
+    1 MiB more than a channel matrix.
+    """
+    max_pilot_transmitters: builtins.int
+    """The most transmit antennas in pilots. Their subcarriers and receiving antennas have a scene's
+    limits.
+    """
+    max_pilot_interferers: builtins.int
+    """The most interferers in pilots."""
+    max_pilot_values: builtins.int
+    """The most complex values in pilots, measurements and interference together."""
     def __init__(
         self,
         *,
@@ -490,7 +734,18 @@ class GetAntennaResponse(google.protobuf.message.Message):
         backend: builtins.str = ...,
         version: builtins.str = ...,
         resident_bytes: builtins.int = ...,
+        min_frequency_hz: builtins.float = ...,
+        max_frequency_hz: builtins.float = ...,
+        max_subcarriers: builtins.int = ...,
+        max_transmitters: builtins.int = ...,
+        max_interferers: builtins.int = ...,
+        max_receivers: builtins.int = ...,
+        max_scene_values: builtins.int = ...,
+        max_message_bytes: builtins.int = ...,
+        max_pilot_transmitters: builtins.int = ...,
+        max_pilot_interferers: builtins.int = ...,
+        max_pilot_values: builtins.int = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing_extensions.Literal["antenna_id", b"antenna_id", "backend", b"backend", "bundle_id", b"bundle_id", "default_budget_us", b"default_budget_us", "frequency_hz", b"frequency_hz", "link_ttl_s", b"link_ttl_s", "max_budget_us", b"max_budget_us", "max_links", b"max_links", "max_pilots", b"max_pilots", "num_angles", b"num_angles", "num_switches", b"num_switches", "objective", b"objective", "pinned_open", b"pinned_open", "pinned_short", b"pinned_short", "receiver_reactance_ohm", b"receiver_reactance_ohm", "receiver_resistance_ohm", b"receiver_resistance_ohm", "resident_bytes", b"resident_bytes", "sounding_coders", b"sounding_coders", "version", b"version"]) -> None: ...
+    def ClearField(self, field_name: typing_extensions.Literal["antenna_id", b"antenna_id", "backend", b"backend", "bundle_id", b"bundle_id", "default_budget_us", b"default_budget_us", "frequency_hz", b"frequency_hz", "link_ttl_s", b"link_ttl_s", "max_budget_us", b"max_budget_us", "max_frequency_hz", b"max_frequency_hz", "max_interferers", b"max_interferers", "max_links", b"max_links", "max_message_bytes", b"max_message_bytes", "max_pilot_interferers", b"max_pilot_interferers", "max_pilot_transmitters", b"max_pilot_transmitters", "max_pilot_values", b"max_pilot_values", "max_pilots", b"max_pilots", "max_receivers", b"max_receivers", "max_scene_values", b"max_scene_values", "max_subcarriers", b"max_subcarriers", "max_transmitters", b"max_transmitters", "min_frequency_hz", b"min_frequency_hz", "num_angles", b"num_angles", "num_switches", b"num_switches", "objective", b"objective", "pinned_open", b"pinned_open", "pinned_short", b"pinned_short", "receiver_reactance_ohm", b"receiver_reactance_ohm", "receiver_resistance_ohm", b"receiver_resistance_ohm", "resident_bytes", b"resident_bytes", "sounding_coders", b"sounding_coders", "version", b"version"]) -> None: ...
 
 global___GetAntennaResponse = GetAntennaResponse

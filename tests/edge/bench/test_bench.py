@@ -11,7 +11,6 @@ from pino_edge.bench import machine, workload
 from pino_edge.bench.record import SUPERSEDED, Record
 from pino_edge.bench.report import Targets
 from pino_edge.bench.workload import Channels, Load
-from pino_edge.protocol import wire
 from tests.edge.serving import ANTENNA
 
 
@@ -59,11 +58,11 @@ def test_no_link_sees_a_reference_channel_twice_in_a_row(num_links):
 
 
 def test_best_known_gains_are_claimed_only_where_they_hold():
-    ours = wire.antenna_id(reference_antenna())
+    ours = reference_antenna().fingerprint()
     assert workload.has_best_known(ours, Objective("realized", receiver_ohm=50 + 0j), Pins())
     assert not workload.has_best_known(ours, Objective("realized", receiver_ohm=75), Pins())
     assert not workload.has_best_known(ours, Objective(), Pins(open=(1,)))
-    assert not workload.has_best_known(wire.antenna_id(ANTENNA), Objective(), Pins())
+    assert not workload.has_best_known(ANTENNA.fingerprint(), Objective(), Pins())
 
 
 def test_a_jetson_is_named_with_its_power_mode(tmp_path, monkeypatch):

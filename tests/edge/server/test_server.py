@@ -161,13 +161,14 @@ def test_health_and_reflection():
     assert [method.name for method in methods] == ["Optimize", "Track", "GetAntenna"]
 
 
-def test_the_containers_health_check():
+@pytest.mark.parametrize("listen", ["127.0.0.1:0", "unix:{folder}/s"])
+def test_the_containers_health_check(tmp_path, listen):
     def check():
         script = Path(__file__).parents[3] / "docker" / "healthcheck.py"
         environment = {**os.environ, "PINO_HEALTH_ADDRESS": server.address}
         return subprocess.run([sys.executable, script], env=environment, capture_output=True)
 
-    with serving() as (server, _):
+    with serving(listen=listen.format(folder=tmp_path)) as (server, _):
         assert check().returncode == 0
     assert check().returncode == 1
 

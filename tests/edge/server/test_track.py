@@ -28,14 +28,18 @@ def arrivals(monkeypatch):
     """The sequence numbers that the server has finished reading."""
     seen, put = [], inbox.Inbox.put
 
-    def spy(self, message, time_ns):
+    def spy(self, arrival):
         try:
-            put(self, message, time_ns)
+            put(self, arrival)
         finally:
-            seen.append(message.sequence)
+            seen.append(arrival.request.sequence)
 
     monkeypatch.setattr(inbox.Inbox, "put", spy)
     return seen
+
+
+def readers():
+    return [thread for thread in threading.enumerate() if thread.name == "pino-reader"]
 
 
 def test_a_newer_update_supersedes_only_its_own_links_waiting_one(arrivals):
@@ -50,6 +54,47 @@ def test_a_newer_update_supersedes_only_its_own_links_waiting_one(arrivals):
     assert [(reply.sequence, reply.num_superseded) for reply in replies] == [(1, 0), (5, 2), (3, 0)]
     coder = [replies[1].coder[q // 8] >> q % 8 & 1 for q in range(10)]
     assert replies[1].gain == pytest.approx(oracle.gain(ANTENNA, channel(5), coder))
+
+
+@pytest.mark.parametrize("count", [50, 3 * inbox.MAX_WAITING_UNLINKED])
+def test_updates_with_no_link_are_all_answered_in_order(arrivals, count):
+    with serving() as (server, client):
+        stream = RawStream(client).send(request(0, link_id="held"))
+        server.engine.next_update()
+        stream.send(*(request(n) for n in range(1, count + 1))).half_close()
+        wait_until(lambda: min(count, inbox.MAX_WAITING_UNLINKED) in arrivals)
+        assert client.get_antenna().num_switches  # meanwhile the reader could have read on
+        assert max(arrivals) <= inbox.MAX_WAITING_UNLINKED
+        server.engine.gate.set()
+        replies = list(stream.call)
+    assert [(reply.sequence, reply.num_superseded) for reply in replies] == [
+        (n, 0) for n in range(count + 1)
+    ]
+
+
+def test_the_bytes_waiting_on_a_stream_are_bounded(arrivals, monkeypatch):
+    monkeypatch.setattr(inbox, "MAX_WAITING_BYTES", 3 * request(1, link_id="1").ByteSize())
+    with serving() as (server, client):
+        stream = RawStream(client).send(request(0, link_id="held"))
+        server.engine.next_update()
+        stream.send(*(request(n, link_id=name) for n, name in enumerate("aaabcde", start=1)))
+        stream.half_close()
+        wait_until(lambda: 5 in arrivals)  # the superseded ones no longer count
+        assert client.get_antenna().num_switches
+        assert max(arrivals) == 5
+        server.engine.gate.set()
+        assert [reply.sequence for reply in stream.call] == [0, 3, 4, 5, 6, 7]
+
+
+def test_a_stream_that_is_held_back_ends_when_its_client_goes(arrivals):
+    with serving() as (server, client):
+        stream = RawStream(client).send(request(0, link_id="held"))
+        server.engine.next_update()
+        stream.send(*(request(n) for n in range(1, 100)))
+        wait_until(lambda: inbox.MAX_WAITING_UNLINKED in arrivals)
+        stream.call.cancel()
+        server.engine.gate.set()
+        wait_until(lambda: server._servicer.num_streams == 0 and not readers())
 
 
 def test_waiting_counts_against_the_budget(arrivals):
@@ -89,9 +134,6 @@ def test_idle_streams_are_limited_and_starve_nobody():
 
 
 def test_clients_that_vanish_leave_no_stream_or_thread_behind():
-    def readers():
-        return [thread for thread in threading.enumerate() if thread.name == "pino-reader"]
-
     with serving() as (server, client):
         for link_id in ("idle", "held") * 3:
             with Client(server.address) as doomed:
