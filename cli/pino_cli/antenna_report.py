@@ -10,11 +10,11 @@ import numpy as np
 
 from pino_core.antenna.angles import angles_of
 from pino_core.antenna.band import describe_band
-from pino_core.antenna.switch import Switch
-from pino_core.support.arrays import Complex
 from pino_core.antenna.checks import Check
 from pino_core.antenna.multiport import Antenna
+from pino_core.antenna.switch import Switch
 from pino_core.physics.inspection import ENERGY_SHARE, antenna_limits
+from pino_core.support.arrays import Complex
 from pino_core.support.units import format_hz
 
 Rows = list[tuple[str, str]]

@@ -98,6 +98,45 @@ def test_simulate_names_its_file_and_does_not_replace_it_unasked(pino):
     assert "exists" in pino(line, status=2)
 
 
+def test_switch_evaluates_parts_and_vendor_files_across_the_band(pino, tmp_path, caplog):
+    pino("switch --out a.npz --inductance 0.3nH --off-capacitance 50fF")
+    jw = 2j * np.pi * 2.437e9
+    at_channel_6 = load_antenna("a.npz").at(2.437e9).switch
+    assert at_channel_6.on_ohm == pytest.approx(jw * 0.3e-9)
+    assert at_channel_6.off_ohm == pytest.approx(jw * 0.3e-9 + 1 / (jw * 50e-15))
+    for name, reactance in (("on", 2), ("off", -400)):
+        rows = "".join(f"{f} 1 {reactance * f}\n" for f in np.linspace(2.375, 2.475, 21))
+        (tmp_path / f"{name}.s1p").write_text("# GHz Z RI R 1\n" + rows)
+    pino("switch --out b.npz --on-touchstone on.s1p --off-touchstone off.s1p")
+    assert "keeps only 2.38 GHz to 2.44 GHz" in caplog.text
+    antenna = load_antenna("b.npz")
+    assert (antenna.frequency_hz, antenna.band_hz[0]) == (2.4e9, 2.38e9)
+    assert antenna.at(2.437e9).switch.off_ohm == pytest.approx(1 - 400j * 2.437)
+
+
+def test_simulate_covers_a_band_with_one_geometry(pino):
+    pytest.importorskip("PyNEC")
+    line = "simulate --pixels 2x2 --angles 4 --inductance 1nH --out"
+    pino(f"{line} a.npz --band 2.3:2.5GHz --frequencies 4")
+    pino(f"{line} b.npz --frequency 2.5GHz --aperture {0.5 * 2.5 / 2.4}")
+    wide, top = load_antenna("a.npz"), load_antenna("b.npz")
+    assert (wide.frequency_hz, len(wide.band_hz)) == (2.4e9, 5)
+    np.testing.assert_allclose(wide.at(2.5e9).z, top.z, rtol=1e-6)
+    np.testing.assert_allclose(wide.at(2.5e9).e_oc, top.e_oc, atol=1e-6)
+    assert wide.at(2.5e9).switch == top.switch
+
+
+def test_inspect_follows_a_coder_across_the_band(pino):
+    band = json.loads(pino(f"inspect --json --coder {CODER}"))["coder"]["band"]
+    edge = reference_antenna().at(2.44e9)
+    input_ohm = edge.z[0] @ oracle.currents(edge, list(map(int, CODER)))
+    return_loss_db = -20 * np.log10(abs((input_ohm - 50) / (input_ohm + 50)))
+    assert band["frequency_hz"][-1] == 2.44e9
+    assert band["return_loss_db"][-1] == pytest.approx(return_loss_db)
+    there = json.loads(pino(f"inspect --json --coder {CODER} --frequency 2.44GHz"))["coder"]
+    assert there["peak_realized_gain"] == pytest.approx(band["peak_realized_gain"][-1])
+
+
 def test_inspect_describes_the_built_in_bundle(pino):
     text = pino("inspect")
     for fact in ("40: the feed and 39", "2.4 GHz", "5 effective", "12 normalized", "passivity"):
@@ -153,6 +192,13 @@ def test_the_plot_shows_the_cut_and_the_switch_states(cut, title):
         ("switch --out a.npz --on-touchstone a.s2p", "give both"),
         ("switch --out a.npz --on-touchstone a.s2p --on-resistance 1", "not both"),
         ("simulate --pixels 5", "as in 5x5"),
+        ("simulate --band 2.4GHz", "not LOW:HIGH"),
+        ("simulate --band 2.5:2.4GHz", "must rise"),
+        ("simulate --band 2.3:2.4GHz --frequency 5GHz", "outside the band"),
+        ("simulate --band 1MHz:2.4GHz", "NEC-2 is accurate"),
+        ("simulate --band 2.3:2.4GHz --frequencies 99999999999", "2 to 1024"),
+        ("simulate --frequencies 5", "give that too"),
+        ("inspect --frequency 5GHz", "outside the antenna's band"),
         ("inspect --plot p.png", "needs --coder"),
         ("inspect --coder 01", "39 characters"),
         (f"inspect --coder {CODER} --plot p.gif", "should end in .png"),

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot",
         type=Path,
         metavar="FILE",
-        help="draw the coder's pattern, switches and response across the band in a .png, .svg or .pdf file",
+        help="draw the coder's pattern, switches and band in a .png, .svg or .pdf file",
     )
     parser.add_argument(
         "--frequency",

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from pino_core.antenna.band import describe_band
-from pino_core.antenna.multiport import Antenna
 from pino_core.antenna.checks import MAX_SINGULAR_VALUE
+from pino_core.antenna.multiport import Antenna
 from pino_core.antenna.switch import Switch
 from pino_core.io.readers.touchstone import Sweep, read_touchstone
 from pino_core.support.errors import InputError
@@ -86,7 +86,9 @@ class SwitchSweeps:
                 )
 
     def at(self, frequency_hz: float) -> Switch:
-        on_ohm, off_ohm = (_impedance(sweep, frequency_hz, self._has_logged) for sweep in (self._on, self._off))
+        on_ohm, off_ohm = (
+            _impedance(sweep, frequency_hz, self._has_logged) for sweep in (self._on, self._off)
+        )
         self._has_logged = True
         if on_ohm is None:
             raise InputError(

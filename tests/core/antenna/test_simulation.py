@@ -4,7 +4,7 @@ import pytest
 from pino_core.antenna.angles import choose_angles
 from pino_core.antenna.checks import check_antenna, radiation_resistance
 from pino_core.antenna.multiport import reference_antenna
-from pino_core.antenna.simulation import PixelGrid, simulate
+from pino_core.antenna.simulation import PixelGrid, simulate, simulate_grid
 from pino_core.support.errors import InputError
 
 
@@ -32,6 +32,17 @@ def test_other_grids_radiate_the_power_that_they_accept(columns, rows, num_ports
     np.testing.assert_allclose(
         radiation_resistance(antenna), resistance, atol=0.1 * resistance.max()
     )
+
+
+@pytest.mark.usefixtures("_nec")
+def test_a_band_warns_when_its_samples_are_too_far_apart():
+    fine, coarse = (
+        simulate_grid(2, 2, band_hz=np.linspace(2.4e9 - reach, 2.4e9 + reach, 5), num_angles=2)
+        for reach in (4e7, 1.4e9)
+    )
+    assert fine.frequency_hz == coarse.frequency_hz == 2.4e9
+    assert np.array_equal(fine.z, coarse.z)
+    assert [check_antenna(a)[-1].status for a in (fine, coarse)] == ["ok", "warning"]
 
 
 @pytest.mark.usefixtures("_nec")
