@@ -2,11 +2,13 @@
 
 They have only the calls common to TensorRT 10.3 and 11. Work on a stream happens when it is
 synchronised, device addresses are not host memory, and misuse is noted in `Gpu.violations`.
-A call whose name is in `Gpu.failing` fails in the way that the real one does.
+A call whose name is in `Gpu.failing` fails in the way that the real one does, and one in
+`Gpu.aborting` aborts the process.
 """
 
 import ctypes
 import enum
+import os
 import sys
 import threading
 from types import ModuleType, SimpleNamespace
@@ -14,7 +16,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 from pino_core.support.onnx_session import open_session
-from pino_edge.pino.backends import base
+from pino_edge.pino.backends import base, child, cuda_stream, isolation
 
 Status = enum.IntEnum(
     "cudaError_t", {"cudaSuccess": 0, "cudaErrorInsufficientDriver": 35, "cudaErrorUnknown": 999}
@@ -23,6 +25,16 @@ Kind = enum.IntEnum(
     "cudaMemcpyKind", "cudaMemcpyHostToDevice cudaMemcpyDeviceToHost cudaMemcpyDeviceToDevice"
 )
 Mode = enum.IntEnum("cudaStreamCaptureMode", {"cudaStreamCaptureModeThreadLocal": 1})
+
+
+NON_BLOCKING = 1
+
+
+class Handle(tuple):
+    """An instantiated graph."""
+
+    def __int__(self):
+        return id(self)
 
 
 class Stream:
@@ -43,28 +55,53 @@ class Gpu:
         self.version, self.name = version, b"Orin"
         self.failing, self.calls, self.violations = set(), [], []
         self.device, self.pinned, self.streams, self.graphs = {}, {}, {}, {}
+        self.aborting = set()
         self.built = []  # the graph of each engine built
         self.copies = []  # the kind and size of each copy made
         self.output_error = 0.0
         self._next_address = 0x7000
 
-    def install(self, monkeypatch):
+    def install(self, monkeypatch, *, with_children=False):
+        """Stand in within this process. Without children, engines are built here too."""
+        for name, module in self.modules().items():
+            monkeypatch.setitem(sys.modules, name, module)
+        driver = SimpleNamespace(cuGraphLaunch=self._launch_graph)
+        monkeypatch.setattr(cuda_stream, "load_driver", lambda: driver)
+        monkeypatch.setattr(base, "require_cuda_driver", lambda: None)
+        in_child = isolation.run_in_child
+
+        def run(library, job, data, **options):
+            if job is child.build_plan:
+                try:
+                    return job(data)
+                except RuntimeError as error:
+                    raise isolation.JobError(str(error)) from error
+            if job in (child.start_tensorrt, child.run_plan):
+                raise isolation.JobError("not rehearsed")
+            return in_child(library, job, data, **options)
+
+        if not with_children:
+            monkeypatch.setattr(isolation, "run_in_child", run)
+        return self
+
+    def modules(self):
         runtime = _module(
             "cuda.bindings.runtime",
             cudaError_t=Status,
             cudaMemcpyKind=Kind,
             cudaStreamCaptureMode=Mode,
+            cudaStreamNonBlocking=NON_BLOCKING,
         )
         for name in dir(self):
             if name.startswith("cuda"):
                 setattr(runtime, name, self._with_status(name))
         bindings = _module("cuda.bindings", runtime=runtime)
-        for module in (_module("cuda", bindings=bindings), bindings, runtime, _tensorrt(self)):
-            monkeypatch.setitem(sys.modules, module.__name__, module)
+        always = (_module("cuda", bindings=bindings), bindings, runtime, _tensorrt(self))
         utils = _module("cuda.bindings.utils", get_cuda_native_handle=id)
-        monkeypatch.setitem(sys.modules, utils.__name__, None if self.version < "10.13" else utils)
-        monkeypatch.setattr(base, "require_cuda_driver", lambda: None)
-        return self
+        return {
+            **{module.__name__: module for module in always},
+            utils.__name__: None if self.version < "10.13" else utils,
+        }
 
     @property
     def leaks(self):
@@ -77,6 +114,8 @@ class Gpu:
 
     def fails(self, name):
         self.calls.append(name)
+        if name in self.aborting:
+            os.abort()
         return name in self.failing
 
     def _with_status(self, name):
@@ -115,7 +154,12 @@ class Gpu:
     def cudaFreeHost(self, address):
         self.require(self.pinned.pop(address, None) is not None, "free pinned memory once")
 
-    def cudaStreamCreate(self):
+    def cudaMemsetAsync(self, address, value, size, stream):
+        self.require(len(self.device[address]) == size, "set whole buffers")
+        stream.add(lambda: self.device[address].fill(value))
+
+    def cudaStreamCreateWithFlags(self, flags):
+        self.require(flags == NON_BLOCKING, "keep clear of the default stream")
         stream = Stream()
         self.streams[id(stream)] = stream
         return stream
@@ -151,13 +195,19 @@ class Gpu:
         return graph
 
     def cudaGraphInstantiate(self, graph, _flags):
-        executable = tuple(graph)
+        executable = Handle(graph)
         self.graphs[id(executable)] = executable
         return executable
 
-    def cudaGraphLaunch(self, executable, stream):
-        self.require(isinstance(self.graphs.get(id(executable)), tuple), "launch a live instance")
-        stream.queue += executable
+    def _launch_graph(self, executable, stream):
+        """The driver's call. The runtime's is left out, because it holds the GIL."""
+        if self.fails("cuGraphLaunch"):
+            return Status.cudaErrorUnknown.value
+        self.require(
+            isinstance(self.graphs.get(executable.value), Handle), "launch a live instance"
+        )
+        self.streams[stream.value].queue += self.graphs[executable.value]
+        return 0
 
     def cudaGraphDestroy(self, graph):
         del self.graphs[id(graph)]

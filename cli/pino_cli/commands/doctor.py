@@ -6,6 +6,7 @@ import json
 
 from pino_cli import options
 from pino_edge.pino.backends import BACKENDS
+from pino_edge.pino.backends.trt_engines import forget_failed_builds
 from pino_edge.pino.doctor import BackendReport, Report, examine
 
 
@@ -17,11 +18,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="exit with status 1 unless this back end is usable (default: auto)",
     )
+    parser.add_argument(
+        "--retry-build",
+        action="store_true",
+        help="forget the TensorRT builds that failed, and so try them again",
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def run(args: argparse.Namespace) -> int:
-    report = examine(options.model_from(args))
+    model = options.model_from(args)
+    if args.retry_build:
+        forget_failed_builds()
+    report = examine(model)
     print(json.dumps(dataclasses.asdict(report)) if args.json else _text(report))
     wanted = report.auto if args.backend == "auto" else args.backend
     return 0 if any(each.usable and each.name == wanted for each in report.backends) else 1
@@ -30,6 +39,8 @@ def run(args: argparse.Namespace) -> int:
 def _text(report: Report) -> str:
     jetpack = f"{report.jetpack} (Jetson Linux {report.l4t})" if report.l4t else "not a Jetson"
     rows = [("machine", report.machine), ("JetPack", jetpack)]
+    rows.append(("NVIDIA GPU", "found" if report.has_gpu else "none"))
+    rows.append(("engine cache", report.engine_cache))
     rows += [(name, version or "not installed") for name, version in report.versions.items()]
     rows += [("", ""), ("back ends", "")]
     for backend in report.backends:

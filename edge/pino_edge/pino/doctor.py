@@ -8,11 +8,13 @@ from importlib import metadata
 from pathlib import Path
 
 from pino_core.io.model import Model
-from pino_edge.pino.backends import fallback_order
+from pino_edge.pino.backends import fallback_order, gpu, trt_engines
 from pino_edge.pino.backends.base import describe
 from pino_edge.pino.backends.host_thread import HostThread
 
 TEGRA_RELEASE = Path("/etc/nv_tegra_release")
+SERVICE_HOME = Path("/var/cache/pino")
+"""The home folder that the systemd unit gives the service."""
 
 _PACKAGES = (
     *("pino-antenna", "numpy", "numba", "onnxruntime", "onnx", "torch", "torchvision"),
@@ -52,6 +54,8 @@ class Report:
     versions: dict[str, str | None]
     backends: list[BackendReport]
     auto: str | None
+    has_gpu: bool
+    engine_cache: str
     warnings: list[str]
 
 
@@ -68,7 +72,9 @@ def examine(model: Model) -> Report:
         versions=versions,
         backends=backends,
         auto=next(chosen, None),
-        warnings=_warnings(l4t, versions, backends),
+        has_gpu=gpu.has_gpu(),
+        engine_cache=str(trt_engines.cache_folder()),
+        warnings=_gpu_warnings(backends) + _jetson_warnings(l4t, versions, backends),
     )
 
 
@@ -89,7 +95,27 @@ def _try_backend(name: str, model: Model) -> BackendReport:
     )
 
 
-def _warnings(
+def _gpu_warnings(backends: list[BackendReport]) -> list[str]:
+    warnings = []
+    on_gpu = [each.name for each in backends if each.usable and each.device != "CPU"]
+    if gpu.has_gpu() and not on_gpu:
+        warnings.append("this machine has a GPU, but no back end can use it")
+        for device in gpu.closed_devices():
+            group = device.stat().st_gid
+            warnings.append(
+                f"this user may not open {device}; add the user to group {group}, "
+                f"or give `docker run` the flag --group-add {group}"
+            )
+    is_services_cache = trt_engines.cache_folder().is_relative_to(SERVICE_HOME)
+    if "tensorrt" in on_gpu and SERVICE_HOME.exists() and not is_services_cache:
+        warnings.append(
+            "the systemd service keeps its own engines; "
+            "to build those, put `sudo -u pino -H` before this command"
+        )
+    return warnings
+
+
+def _jetson_warnings(
     l4t: str | None, versions: dict[str, str | None], backends: list[BackendReport]
 ) -> list[str]:
     if l4t is None:

@@ -65,7 +65,7 @@ def test_an_iteration_is_one_launch_and_the_moments_stay_on_the_device(gpu, mode
     gpu.copies.clear()
     noise = np.zeros((NUM_PROBES, 39), np.float32)
     backend.step(noise, StepSettings().coefficients(1))
-    assert gpu.calls == ["cudaGraphLaunch", "cudaStreamSynchronize"]
+    assert gpu.calls == ["cuGraphLaunch", "cudaStreamSynchronize"]
     crossing = [size for kind, size in gpu.copies if "Host" in kind]
     assert crossing == [noise.nbytes, 32, noise.nbytes, 4 * NUM_PROBES]
     backend.close()
@@ -93,6 +93,36 @@ def test_a_damaged_engine_is_rebuilt(gpu, model, cache):
     assert plan.read_bytes() == whole
 
 
+@pytest.mark.parametrize("call", ["parse", "build_serialized_network", "deserialize_cuda_engine"])
+def test_a_failed_build_is_not_repeated(gpu, model, call):
+    gpu.failing.add(call)
+    with pytest.raises(BackendError) as first:
+        parity(model)
+    gpu.failing.clear()
+    gpu.calls.clear()
+    with pytest.raises(BackendError, match="earlier build failed") as second:
+        parity(model)
+    assert str(first.value) in str(second.value)
+    assert "--retry-build" in second.value.remedy
+    assert "parse" not in gpu.calls
+
+
+@pytest.mark.parametrize("way", ["doctor", "export", "upgrade"])
+def test_a_failed_build_can_be_tried_again(gpu, model, way):
+    gpu.failing.add("build_serialized_network")
+    assert main(["doctor", "--backend", "tensorrt"]) == 1
+    gpu.failing.clear()
+    assert main(["doctor", "--backend", "tensorrt"]) == 1
+    if way == "doctor":
+        assert main(["doctor", "--backend", "tensorrt", "--retry-build"]) == 0
+    elif way == "export":
+        assert main(["export", str(model.bundle.path), "--tensorrt"]) == 0
+    else:
+        __import__("tensorrt").__version__ = "10.13.0"
+    assert parity(model) < 1e-3
+    assert len(gpu.built) == 1
+
+
 def test_an_unwritable_cache_only_warns_when_serving(gpu, model, cache, caplog, capsys):
     cache.write_text("a file in the way")
     assert parity(model) < 1e-3
@@ -111,17 +141,17 @@ def test_an_unwritable_cache_only_warns_when_serving(gpu, model, cache, caplog, 
         ("get_tensor_dtype", "not float32"),
         ("set_tensor_address", "refused"),
         ("execute_async_v3", "could not queue"),
+        ("cuGraphLaunch", "cuGraphLaunch returned error 999"),
         *(
             (f"cuda{name}", f"cuda{name} returned cudaErrorUnknown")
             for name in (
                 "GetDevice",
                 "GetDeviceProperties",
-                "StreamCreate",
+                "StreamCreateWithFlags",
                 "Malloc",
                 "MallocHost",
                 "MemcpyAsync",
                 "StreamSynchronize",
-                "GraphLaunch",
             )
         ),
     ],
@@ -156,10 +186,10 @@ def test_an_old_tensorrt_is_refused(gpu, model):
 
 def test_a_gpu_that_fails_while_serving_is_replaced(gpu, model, caplog):
     pino = WarmPino(model, backend="tensorrt")
-    gpu.failing.add("cudaGraphLaunch")
+    gpu.failing.add("cuGraphLaunch")
     assert run(pino, model).iterations == 0
     assert run(pino, model).iterations == 4
-    assert "gave up the tensorrt back end: cudaGraphLaunch" in caplog.text
+    assert "gave up the tensorrt back end: cuGraphLaunch" in caplog.text
     pino.close()
 
 
@@ -190,7 +220,7 @@ def test_on_a_real_gpu(name, objective):
     skip_without_a_gpu(name)
     model = load_model(objective=objective)
     pino = WarmPino(model, backend=name)  # checks parity
-    assert pino._worker.backend.device != "CPU"
+    assert pino._host.backend.device != "CPU"
     assert run(pino, model).iterations == 4
     pino.close()
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pino_core.support.arrays import Single
 from pino_edge.pino.backends.base import BackendError
+from pino_edge.pino.backends.child import native_handle
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +39,26 @@ def device_description() -> str:
     return f"{name} sm_{device.major}{device.minor} {device.totalGlobalMem >> 20} MiB"
 
 
+def load_driver() -> ctypes.CDLL:
+    return ctypes.CDLL("libcuda.so.1")
+
+
+def _launcher(executable: int, stream: int) -> Callable[[], None]:
+    """Launch through the driver, whose handles are the runtime's.
+
+    ctypes lets go of the GIL. cuda-python 12.6 holds it throughout `cudaGraphLaunch`, so that a
+    launch which hung would stop every thread, the one that watches for stalls included.
+    """
+    graph_launch = load_driver().cuGraphLaunch
+    arguments = ctypes.c_void_p(executable), ctypes.c_void_p(stream)
+
+    def launch() -> None:
+        if status := graph_launch(*arguments):
+            raise BackendError(f"cuGraphLaunch returned error {status}")
+
+    return launch
+
+
 @dataclass(frozen=True)
 class Buffer:
     """A float32 tensor at a `device` address, with a pinned twin on the `host`."""
@@ -54,14 +75,10 @@ class Stream:
 
         self._runtime = runtime
         self._owned = contextlib.ExitStack()
-        self._stream = cuda_call("cudaStreamCreate")
+        # Work on the default stream would spoil the capture of a stream that waits for it.
+        self._stream = cuda_call("cudaStreamCreateWithFlags", runtime.cudaStreamNonBlocking)
         self._owned.callback(cuda_call, "cudaStreamDestroy", self._stream)
-        try:
-            from cuda.bindings.utils import get_cuda_native_handle
-        except ImportError:  # before cuda-python 13
-            self.handle = int(self._stream)
-        else:
-            self.handle = get_cuda_native_handle(self._stream)
+        self.handle = native_handle(self._stream)
 
     def allocate(self, shape: tuple[int, ...]) -> Buffer:
         size = 4 * math.prod(shape)
@@ -104,7 +121,7 @@ class Stream:
             logger.warning("running without a CUDA graph, which is slower: %s", error)
             return enqueue
         self._owned.callback(cuda_call, "cudaGraphExecDestroy", executable)
-        return lambda: cuda_call("cudaGraphLaunch", executable, self._stream)
+        return _launcher(native_handle(executable), self.handle)
 
     def close(self) -> None:
         """Free everything, even after a failure. Host arrays must not be used again."""

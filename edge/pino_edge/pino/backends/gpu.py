@@ -1,6 +1,7 @@
-"""Whether this machine has an NVIDIA GPU, told without loading any library."""
+"""Whether this machine has an NVIDIA GPU, and this user may open it, told from files alone."""
 
 import contextlib
+import os
 from pathlib import Path
 
 ROOT = Path("/")
@@ -13,6 +14,7 @@ _SIGNS = (
     "dev/nvidia[0-9]*",
     "proc/driver/nvidia/gpus/*",
 )
+_DEVICES = ("dev/nvidia[0-9]*", "dev/nvmap", "dev/nvgpu/*/ctrl", "dev/dri/renderD*")
 _NVIDIA_PCI_VENDOR = "0x10de"
 _DISPLAY_PCI_CLASS = "0x03"
 
@@ -29,3 +31,9 @@ def has_gpu() -> bool:
             if is_nvidias and (device / "class").read_text().startswith(_DISPLAY_PCI_CLASS):
                 return True
     return False
+
+
+def closed_devices() -> list[Path]:
+    """The GPU's device files that this user may not read."""
+    found = (path for pattern in _DEVICES for path in sorted(ROOT.glob(pattern)))
+    return [path for path in found if not os.access(path, os.R_OK)]

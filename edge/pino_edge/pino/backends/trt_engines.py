@@ -1,6 +1,6 @@
-"""TensorRT engines, built on the device and cached. The calls are common to 10.3 and 11."""
+"""TensorRT engines, built on the device and cached. A failed build is cached too."""
 
-import functools
+import contextlib
 import hashlib
 import importlib
 import logging
@@ -13,26 +13,29 @@ from platformdirs import user_cache_path
 from pino_core.io.bundle import Bundle
 from pino_core.support.errors import InputError
 from pino_core.support.files import write_atomically
-from pino_edge.pino.backends import base
+from pino_edge.pino.backends import base, child, isolation
 from pino_edge.pino.backends.base import BackendError
 from pino_edge.pino.backends.cuda_stream import device_description
 
+BUILD_LIMIT_S = 1800.0
+
 _OLDEST = (10, 3)
-_WORKSPACE_BYTES = 256 << 20  # the default is all of the memory, which a Jetson's CPU shares
-_BUILD_SETTINGS = f"no TF32, workspace {_WORKSPACE_BYTES}"
+_BUILD_SETTINGS = f"no TF32, workspace {child.WORKSPACE_BYTES}"
 _REMEDIES = {
     "tensorrt": "on a Jetson, apt install python3-libnvinfer and make the virtual environment "
-    "with --system-site-packages; on a desktop, pip install tensorrt",
+    "with docker/install.sh; on a desktop, pip install tensorrt",
     "cuda.bindings.runtime": "pip install cuda-python at CUDA's major version; "
     "JetPack 6 needs 'cuda-python>=12.6.1,<13'",
 }
+_RETRY = "to try again, run `pino doctor --retry-build` as this user and on this bundle"
 
 logger = logging.getLogger(__name__)
 
 
 def import_tensorrt() -> Any:
     """The `tensorrt` module, once the driver, it and cuda-python are all known to be there."""
-    base.require_cuda_driver()
+    isolation.require_cuda_driver()
+    isolation.rehearse("TensorRT", child.start_tensorrt, remedy="reinstall JetPack or TensorRT")
     for name, remedy in _REMEDIES.items():
         try:
             importlib.import_module(name)
@@ -48,20 +51,34 @@ def import_tensorrt() -> Any:
     return trt
 
 
+def cache_folder() -> Path:
+    """Where this user's engines are kept."""
+    return user_cache_path("pino-antenna") / "engines"
+
+
+def forget_failed_builds() -> None:
+    for note in cache_folder().glob("*.failed"):
+        try:
+            note.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot remove {note}: {error.strerror}") from error
+
+
 class Engines:
     """Loads a bundle's engines, and must outlive them.
 
     Args:
-        must_cache: whether a cache that cannot be written is an error or a warning.
+        must_cache: whether the point is to fill the cache. Then one that cannot be written is an
+            error rather than a warning, and a build that failed before is tried again.
 
     Attributes:
         paths: where those loaded so far are cached.
     """
 
     def __init__(self, bundle: Bundle, *, must_cache: bool = False) -> None:
-        self._trt = trt = import_tensorrt()
+        self._trt = import_tensorrt()
         self._bundle, self._must_cache = bundle, must_cache
-        self._runtime = trt.Runtime(_trt_logger(trt))
+        self._runtime = self._trt.Runtime(child.trt_logger(self._trt))
         self.device = device_description()
         self.paths: list[Path] = []
 
@@ -69,59 +86,61 @@ class Engines:
         """The engine of one of the bundle's graphs: from the cache, or else built and cached."""
         key = (self._bundle.hashes[graph], self._trt.__version__, self.device, platform.machine())
         digest = hashlib.sha256(repr((*key, _BUILD_SETTINGS)).encode()).hexdigest()
-        path = (
-            user_cache_path("pino-antenna") / "engines" / f"{Path(graph).stem}-{digest[:24]}.plan"
-        )
+        path = cache_folder() / f"{Path(graph).stem}-{digest[:24]}.plan"
         self.paths.append(path)
         plan = _read_plan(path)
-        if plan and (engine := self._runtime.deserialize_cuda_engine(plan)) is not None:
+        if plan and (engine := self._open(plan, f"delete {path} to build it again")) is not None:
             return engine
 
-        logger.info("building a TensorRT engine for %s, which can take minutes", graph)
-        plan = self._build(graph)
-        engine = self._runtime.deserialize_cuda_engine(plan)
-        if engine is None:
-            raise BackendError(f"TensorRT cannot load the engine that it built for {graph}")
+        note = path.with_suffix(".failed")
+        if not self._must_cache and (cause := _read(note).decode(errors="replace")):
+            raise BackendError(f"an earlier build failed, and is not repeated: {cause}", _RETRY)
+        try:
+            plan, engine = self._build(graph)
+        except (isolation.CrashError, isolation.JobError) as error:
+            cause = f"TensorRT cannot build {graph}: {error}"
+            with contextlib.suppress(InputError):
+                write_atomically(note, cause.encode())
+            raise BackendError(cause, _RETRY) from error
         try:
             write_atomically(path, plan + hashlib.sha256(plan).digest())
         except InputError as error:
             if self._must_cache:
                 raise
             logger.warning("%s; set XDG_CACHE_HOME, or each start builds it again", error)
+        with contextlib.suppress(OSError):
+            note.unlink()
         return engine
 
-    def _build(self, graph: str) -> bytes:
-        trt, data = self._trt, self._bundle.read(graph)
-        builder = trt.Builder(_trt_logger(trt))
-        # Strong typing is incomplete in early 10.x, so a weakly typed build is the second try.
-        for flags in (1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED), 0):
-            network, config = builder.create_network(flags), builder.create_builder_config()
-            if network is None or config is None:
-                raise BackendError("TensorRT cannot create a network and its configuration")
-            parser = trt.OnnxParser(network, _trt_logger(trt))
-            if not parser.parse(data):
-                causes = "; ".join(str(parser.get_error(n)) for n in range(parser.num_errors))
-                raise BackendError(f"TensorRT cannot parse {graph}: {causes}")
-            config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
-            config.clear_flag(trt.BuilderFlag.TF32)  # on by default, with 10 bits of mantissa
-            plan = builder.build_serialized_network(network, config)
-            if plan is not None:
-                return bytes(plan)
-            logger.warning("TensorRT built no engine for %s with network flags %d", graph, flags)
-        raise BackendError(f"TensorRT cannot build {graph}", "see its messages on stderr")
+    def _build(self, graph: str) -> tuple[bytes, Any]:
+        """In a child, which also keeps the builder's memory out of this process."""
+        logger.info("building a TensorRT engine for %s, which can take minutes", graph)
+        plan = isolation.run_in_child(
+            "the builder",
+            child.build_plan,
+            self._bundle.read(graph),
+            remedy=_RETRY,
+            limit_s=BUILD_LIMIT_S,
+            is_quiet=False,
+        )
+        if (engine := self._open(plan, _RETRY)) is None:
+            raise isolation.JobError("it cannot load the engine that it built")
+        return plan, engine
 
-
-@functools.cache
-def _trt_logger(trt: Any) -> Any:
-    """TensorRT keeps the first logger for the life of the process."""
-    return trt.Logger(trt.Logger.WARNING)
+    def _open(self, plan: bytes, remedy: str) -> Any:
+        isolation.rehearse("the TensorRT engine", child.run_plan, plan, remedy=remedy)
+        return self._runtime.deserialize_cuda_engine(plan)
 
 
 def _read_plan(path: Path) -> bytes:
     """Nothing if the file is missing or damaged: TensorRT trusts the bytes that it is given."""
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return b""
+    data = _read(path)
     plan, digest = data[:-32], data[-32:]
     return plan if hashlib.sha256(plan).digest() == digest else b""
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""
