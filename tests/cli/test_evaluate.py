@@ -1,10 +1,12 @@
 import json
+from dataclasses import replace
 
 import pytest
 
 from pino_cli import methods
 from pino_cli.main import main
 from pino_core.antenna.multiport import save_antenna
+from pino_core.io.model import load_model
 from pino_trainer.evaluation import plan, settings, trials
 from tests import oracle
 
@@ -22,7 +24,10 @@ def evaluate(tmp_path, capsys, monkeypatch):
 
 
 def test_every_method_can_be_evaluated():
-    assert sorted(settings.METHODS) == sorted(methods.METHODS)
+    able = {n: replace(m, needs_torch=False, weights=None) for n, m in methods.METHODS.items()}
+    model = load_model(antenna=oracle.random_antenna(0, 7))
+    points = plan.make_plan(model, settings.EvaluationSettings(), able)["gain"]
+    assert {point.system.method for point in points} == set(methods.METHODS)
 
 
 def test_the_real_engine_and_baselines_make_their_figures(evaluate, tmp_path):

@@ -3,9 +3,11 @@ import json
 import numpy as np
 import pytest
 
+import pino_cli
 from pino_cli.main import main
 from pino_core.antenna.multiport import reference_antenna, save_antenna
 from pino_core.channels.fading import complex_normal
+from pino_core.physics.coder import Pins
 from tests import oracle
 
 SMALL = oracle.random_antenna(1, 7)
@@ -55,6 +57,36 @@ def test_the_table_shows_the_same_coders_as_json(capsys):
 
 
 @pytest.mark.parametrize(
+    ("flags", "warning"),
+    [
+        ("--method fixed --block-size 4", "--block-size is ignored by --method fixed"),
+        ("--method fixed --budget-ms 4", "--budget-ms is ignored"),
+        ("--method fixed --seed 0", "--seed is ignored"),
+        ("--method sebo --threads 1", "--threads is ignored"),
+        ("--method sebo --backend auto", "only to --method pino, auto"),
+        ("--method sebo --paper-rule", "only to --method pino-full"),
+        ("--method sebo --flat", "--flat is ignored"),
+    ],
+)
+def test_a_flag_that_the_method_ignores_gets_one_warning(capsys, caplog, flags, warning):
+    assert len(solve(capsys, f"small.npy --antenna small.npz {flags}")) == 2
+    assert [warning in message for message in caplog.messages] == [True]
+
+
+def test_a_plain_solve_logs_nothing(capsys, caplog):
+    solve(capsys, "small.npy --antenna small.npz --budget-ms 1 --seed 1 --threads 1 --backend auto")
+    assert caplog.messages == []
+
+
+def test_python_gives_the_commands_coders(capsys):
+    lines = solve(capsys, "channels.npy --method search --max-moves 40 --seed 4 --pin-open 3")
+    results = pino_cli.solve(
+        np.load("channels.npy"), method="search", max_moves=40, seed=4, pins=Pins(open=[3])
+    )
+    assert [result.coder.tolist() for result in results] == [bits(line) for line in lines]
+
+
+@pytest.mark.parametrize(
     ("command", "cause"),
     [
         ("absent.npy", "absent.npy"),
@@ -64,7 +96,6 @@ def test_the_table_shows_the_same_coders_as_json(capsys):
         ("channels.npy --method best", "sebo"),
         ("channels.npy --method hmsm", "pino train"),
         ("small.npy --method prior --antenna small.npz", "pino train"),
-        ("channels.npy --block-size 4", "only to --method sebo"),
         ("channels.npy --method sebo --block-size 21", "1 to 20"),
         ("channels.npy --pin-open 40", "switch 40"),
         ("channels.npy --bundle .", "manifest.json is missing"),

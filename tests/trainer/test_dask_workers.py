@@ -12,7 +12,7 @@ import time
 import numpy as np
 import pytest
 
-from pino_cli.evaluation_engine import EvaluationEngine
+from pino_cli.methods import METHODS
 from pino_core.io.bundle import CODEBOOK, create_bundle
 from pino_core.io.model import load_model
 from pino_core.physics.objective import Objective
@@ -98,9 +98,7 @@ def test_results_are_the_local_ones_though_a_worker_is_killed(dask, tmp_path):
         settings = EvaluationSettings(
             figures=("gain",), methods=("sebo",), num_channels=64, num_slow_channels=1
         )
-        return evaluate(
-            model, settings, tmp_path / name, workers=workers, open_engine=EvaluationEngine
-        )
+        return evaluate(model, settings, tmp_path / name, workers=workers, methods=METHODS)
 
     bundle = trained("local-bundle", local)
     model = load_model(bundle=bundle.path)

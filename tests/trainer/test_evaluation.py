@@ -1,15 +1,19 @@
 import csv
+import functools
 import gc
+import importlib.util
 import json
 import pickle
 import shutil
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from pino_core.io.bundle import CODEBOOK, PRIOR_GRAPH, add_to_bundle, create_bundle
+from pino_cli.methods import METHODS
+from pino_core.io.bundle import CODEBOOK, PRIOR_GRAPH, PRIOR_WEIGHTS, add_to_bundle, create_bundle
 from pino_core.io.model import Model
 from pino_core.physics.coder import Pins, apply_pins
 from pino_core.physics.objective import OBJECTIVES, Objective
@@ -17,6 +21,7 @@ from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.support.errors import InputError
 from pino_core.support.parallel import LocalWorkers
+from pino_edge.protocol.methods import ENGINE_METHODS
 from pino_trainer.evaluation import plan, plots, trials
 from pino_trainer.evaluation.portable import PortableModel
 from pino_trainer.evaluation.run import evaluate
@@ -49,25 +54,25 @@ class Recorder:
     def __init__(self):
         self.calls = []
 
-    def __call__(self, model, pins, without):
-        self.model, self.pins = model, pins
-        return self
+    def build(self, model, settings):
+        if settings.max_moves:  # the reference
+            return METHODS["search"].builder(model, settings)
+        return SimpleNamespace(update=functools.partial(self.update, model, settings.without))
 
-    def run(self, system, channel, link_id, rng):
-        self.calls.append((system, channel, link_id, threading.current_thread()))
-        problem = Problem(self.model.network, channel, self.pins)
-        count = (system.max_iterations or 16) * (1 if system.without == "prior" else 4)
+    def update(self, model, without, channel, pins, rng, budget_ms, *, link_id, max_iterations):
+        self.calls.append((without, channel, link_id, threading.current_thread()))
+        problem = Problem(model.network, channel, pins)
+        count = (max_iterations or 16) * (1 if without == "prior" else 4)
         coders = apply_pins(oracle.all_coders(6)[:count], problem.pins)
         best = coders[problem.gains(coders).argmax()]
         return problem.result(best, stage="", stopped_by="", elapsed_ms=0, pino_iterations=count)
 
-    def close(self):
-        pass
 
-
-def run(folder, settings=SMALL, model=MODEL, workers=None, engine=None):
+def run(folder, settings=SMALL, model=MODEL, workers=None, engine=None, reuse=None):
     workers, engine = workers or LocalWorkers(2), engine or Recorder()
-    return evaluate(model, settings, folder, workers=workers, open_engine=engine)
+    stand_ins = {name: replace(METHODS[name], builder=engine.build) for name in ENGINE_METHODS}
+    methods = METHODS | stand_ins
+    return evaluate(model, settings, folder, workers=workers, methods=methods, reuse=reuse)
 
 
 def untimed(rows):
@@ -151,10 +156,10 @@ def test_tracks_keep_one_link_each_and_a_late_coder_loses_at_high_doppler(tmp_pa
     assert [row["share"] for row in rows] == pytest.approx([1] * 10, abs=0.01)  # both near the best
     assert rows[0]["late_share"] > 0.99
     assert rows[4]["late_share"] < 0.7
-    links = [link for system, _, link, _ in engine.calls if link and system.without is None]
+    links = [link for _, _, link, _ in engine.calls if link]
     assert {links.count(link) for link in links} == {trials.TRACK_UPDATES}
     assert len(set(links)) == 5 * 3
-    assert not any(link for system, _, link, _ in engine.calls if system.without == "link")
+    assert not any("without=link" in link for link in links)
 
 
 def test_the_ablation_reports_what_the_prior_saves(tmp_path):
@@ -219,17 +224,60 @@ def test_a_folder_in_use_or_of_other_files_is_refused(tmp_path):
 
 
 def test_methods_that_cannot_run_are_skipped_unless_named(caplog, monkeypatch):
-    monkeypatch.setattr(plan.importlib.util, "find_spec", lambda _: None)
-    figures = plan.make_plan(MODEL, EvaluationSettings())
+    monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
+    figures = plan.make_plan(MODEL, EvaluationSettings(), METHODS)
     assert not {"convergence", "probes"} & figures.keys()
     methods = {point.system.method for point in figures["gain"]}
     assert methods == {"fixed", "codebook", "sebo", "pino", "search", "auto"}
     for words in ("skipping method hmsm", "pino train --out DIR", "pip install '.[train]'"):
         assert words in caplog.text
     with pytest.raises(InputError, match=r"method hmsm needs trained weights.*pino train"):
-        plan.make_plan(MODEL, EvaluationSettings(methods=("sebo", "hmsm")))
-    with pytest.raises(InputError, match=r"figure probes shows pino-full.*needs PyTorch"):
-        plan.make_plan(MODEL, EvaluationSettings(figures=("probes",)))
+        plan.make_plan(MODEL, EvaluationSettings(methods=("sebo", "hmsm")), METHODS)
+    with pytest.raises(InputError, match=r"figure probes shows pino-full.*PyTorch"):
+        plan.make_plan(MODEL, EvaluationSettings(figures=("probes",)), METHODS)
+
+
+@pytest.mark.parametrize("has_table", [True, False])
+def test_points_name_their_tables_and_stand_beside_ones_without(tmp_path, has_table):
+    create_bundle(tmp_path, ANTENNA, Objective())
+    for name in (CODEBOOK, PRIOR_GRAPH):
+        add_to_bundle(tmp_path, name, b"unread")
+    bundle = add_to_bundle(tmp_path, PRIOR_WEIGHTS, b"unread", {"has_table": has_table})
+    model = Model(MODEL.network, bundle)
+    methods = {name: replace(method, needs_torch=False) for name, method in METHODS.items()}
+    points = plan.make_plan(model, EvaluationSettings(), methods)["gain"]
+    names = {point.series for point in points}
+    backed = {point.series for point in points if plan.table_behind(point.system, model)}
+    by_prior = {"prior", "pino, 10 ms"} if has_table else set()
+    assert backed == {"codebook, 1,024", "search, 10 ms", "auto, 10 ms"} | by_prior
+    assert ("prior, ResNet-50 alone" in names) == has_table
+    assert {"pino, 10 ms, no prior", "search, 10 ms, no codebook"} <= names
+    assert {"pino-full, M = 256", "pino-full, M = 256, paper's rule"} <= names
+
+
+@pytest.mark.usefixtures("_no_drawing")
+def test_slow_trials_are_reused_only_from_an_evaluation_of_the_same_problems(tmp_path):
+    run(tmp_path / "old")
+    for name in ("sebo+block_size=10", "sebo+block_size=20"):
+        path = tmp_path / f"old/trials/{name}.json"
+        path.write_text(json.dumps([{"gain": 99, "iterations": 0}] * 2))
+    _, ten, twenty = run(tmp_path / "new", replace(SMALL, num_channels=4), reuse=tmp_path / "old")[
+        "gain"
+    ]
+    assert ten["share"] == pytest.approx(1)
+    assert 66 < twenty["gain"] < 99  # two of its three
+    with pytest.raises(InputError, match=r"seed was 0.*cannot be reused"):
+        run(tmp_path / "other", replace(SMALL, seed=1), reuse=tmp_path / "old")
+    assert not (tmp_path / "other").exists()
+
+
+@pytest.mark.usefixtures("_no_drawing")
+def test_slow_methods_are_timed_by_their_cpu_time_when_asked(tmp_path, monkeypatch):
+    monkeypatch.setattr(trials.time, "thread_time_ns", iter(range(0, 10**9, 7 * 10**6)).__next__)
+    settings = replace(SMALL, figures=("time",), cpu_time=True)
+    _, ten, twenty = run(tmp_path, settings, workers=LocalWorkers(1))["time"]
+    assert (twenty["num_timed"], twenty["elapsed_ms"]) == (3, 7)
+    assert ten["elapsed_ms"] != 7
 
 
 def test_a_portable_model_outlives_its_folder_and_tidies_up(tmp_path):

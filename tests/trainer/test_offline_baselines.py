@@ -13,7 +13,7 @@ from pino_core.support.errors import InputError
 from pino_core.support.parallel import LocalWorkers
 from pino_trainer.baselines import lloyd
 from pino_trainer.baselines.fixed import Fixed
-from pino_trainer.baselines.lloyd import LloydCodebook, train_lloyd
+from pino_trainer.baselines.lloyd import LloydTable, train_lloyd
 from tests import oracle
 
 ANTENNA = oracle.random_antenna(1, switch=Switch(on_ohm=2 + 5j, off_ohm=40 - 900j))
@@ -80,29 +80,29 @@ def test_training_follows_its_seed_on_any_number_of_threads():
 @pytest.mark.parametrize("size", [1, 12])
 def test_the_answer_is_the_best_entry_under_the_pins(cache, objective, size):
     network = Network(ANTENNA, Objective(objective))
-    codebook = LloydCodebook(Model(network), size)
+    table = LloydTable(Model(network), size)
     for channel, bit in zip(CHANNELS, (None, 0, 0, 1, None), strict=False):
-        pins, entries = Pins(), codebook.coders.copy()
+        pins, entries = Pins(), table.coders.copy()
         if bit is not None:
             pins = Pins(open=(4,)) if bit else Pins(short=(4,))
             entries[:, 3] = bit
         best = max(oracle.gain(ANTENNA, channel, entry, objective) for entry in entries)
-        assert codebook.solve(Problem(network, channel, pins), RNG).gain == pytest.approx(best)
+        assert table.solve(Problem(network, channel, pins), RNG).gain == pytest.approx(best)
 
 
 def test_more_entries_than_coders_hold_the_optimum(cache):
     antenna = oracle.random_antenna(3, 2)
     network = Network(antenna)
-    result = LloydCodebook(Model(network), 40).solve(Problem(network, CHANNELS[0]), RNG)
+    result = LloydTable(Model(network), 40).solve(Problem(network, CHANNELS[0]), RNG)
     assert result.gain == pytest.approx(oracle.best_gain(antenna, CHANNELS[0]))
 
 
 def test_the_cache_is_used_only_for_the_same_request_and_mended_when_damaged(cache, capsys):
     def trains(network, size=4, seed=0):
-        LloydCodebook(Model(network), size, seed)
+        LloydTable(Model(network), size, seed)
         printed = capsys.readouterr()
         assert not printed.out
-        return "training the Lloyd codebook" in printed.err
+        return "training the Lloyd table" in printed.err
 
     network = Network(ANTENNA)
     assert trains(network)
@@ -119,11 +119,11 @@ def test_the_cache_is_used_only_for_the_same_request_and_mended_when_damaged(cac
 
 def test_a_cache_that_cannot_be_written_is_only_a_warning(cache, caplog):
     cache.write_text("a file where the folder should be")
-    assert LloydCodebook(Model(Network(ANTENNA)), 4).coders.shape == (4, 8)
+    assert LloydTable(Model(Network(ANTENNA)), 4).coders.shape == (4, 8)
     assert "trained again next time" in caplog.text
 
 
 @pytest.mark.parametrize("size", [0, lloyd.MAX_SIZE + 1])
 def test_a_size_out_of_range_is_refused(size):
     with pytest.raises(InputError, match="size must be from 1 to 16384"):
-        LloydCodebook(Model(Network(ANTENNA)), size)
+        LloydTable(Model(Network(ANTENNA)), size)

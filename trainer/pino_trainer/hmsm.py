@@ -1,6 +1,6 @@
 """Heterogeneous multi-head selection (Zuo, Shen and Li, arXiv:2602.23831).
 
-Several networks learn SEBO's answers, each under its own coding of the coder's bits. Each
+Several perceptrons learn SEBO's answers, each under its own coding of the coder's bits. Each
 proposes a coder, and the physics keeps the best.
 """
 
@@ -59,7 +59,7 @@ def codings(num_switches: int) -> list[Coding]:
     ]
 
 
-class HmsmNetworks(nn.Module):
+class HmsmEnsemble(nn.Module):
     """One perceptron for each coding, all on the same invariant features."""
 
     def __init__(self, network: Network) -> None:
@@ -79,7 +79,7 @@ class HmsmNetworks(nn.Module):
         )
 
     def forward(self, modes: Tensor) -> list[Tensor]:
-        """Projected channels (B, 2·modes) → each network's scores (B, symbols, classes)."""
+        """Projected channels (B, 2·modes) → each member's scores (B, symbols, classes)."""
         # Re c cᴴ is symmetric and Im c cᴴ antisymmetric, so their sum loses nothing.
         features = outer_product(modes).sum(dim=1)[:, : self._side, : self._side].flatten(1)
         return [
@@ -89,7 +89,7 @@ class HmsmNetworks(nn.Module):
 
     @torch.inference_mode()
     def proposals(self, channels: Complex) -> Bits:
-        """(B, networks, Q) each network's coder for each of `channels` (B, 2K)."""
+        """(B, members, Q) each member's coder for each of `channels` (B, 2K)."""
         modes = self.projection(channel_parts(channels).to(self.projection.matrix.device))
         coders = [
             coding.decode(scores.cpu().numpy().argmax(axis=2))
@@ -98,8 +98,11 @@ class HmsmNetworks(nn.Module):
         return np.stack(coders, axis=1)
 
 
+HmsmNetworks = HmsmEnsemble
+
+
 class Hmsm:
-    """A `Solver`: the best of the networks' coders, pinned switches set. It takes no budget."""
+    """A `Solver`: the best of the ensemble's coders, pinned switches set. It takes no budget."""
 
     def __init__(self, model: Model) -> None:
         if model.bundle is None:
@@ -108,8 +111,8 @@ class Hmsm:
                 "--bundle DIR"
             )
         with torch.device("meta"):
-            self._networks = HmsmNetworks(model.network)
-        load_weights(self._networks, model.bundle, HMSM_WEIGHTS)
+            self._ensemble = HmsmEnsemble(model.network)
+        load_weights(self._ensemble, model.bundle, HMSM_WEIGHTS)
         trial = Problem(model.network, np.ones(2 * model.network.num_angles))
         self.solve(trial, np.random.default_rng(0))
 
@@ -117,7 +120,7 @@ class Hmsm:
         self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
     ) -> Result:
         started_ns = SYSTEM_CLOCK.now_ns()
-        coders = apply_pins(self._networks.proposals(problem.channel[None])[0], problem.pins)
+        coders = apply_pins(self._ensemble.proposals(problem.channel[None])[0], problem.pins)
         best = coders[problem.gains(coders).argmax()]
         elapsed_ms = (SYSTEM_CLOCK.now_ns() - started_ns) / 1e6
         return problem.result(best, stage="hmsm", stopped_by="work", elapsed_ms=elapsed_ms)

@@ -1,4 +1,4 @@
-"""The paper's algorithm: train a fresh network on one channel until its probes agree."""
+"""The paper's algorithm: train a fresh ResNet-50 on one channel until its probes agree."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -72,6 +72,14 @@ class PinoSettings:
 
 
 DEFAULT_SETTINGS = PinoSettings()
+
+PAPER_RULE = PinoSettings(
+    weight_decay=0.01, logit_scale=1.0, keep_best=False, short_ohm=1e-3, open_ohm=1e8
+)
+"""The paper as written: AdamW's usual decay, and the best probe of the epoch that converges.
+
+The loads are near enough to a short and an open for the soft gain to meet the hard one.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +175,7 @@ class PinoFull:
 
 
 class _Run:
-    """One channel's network and optimiser."""
+    """One channel's deep prior and optimiser."""
 
     def __init__(self, solver: PinoFull, problem: Problem, rng: np.random.Generator) -> None:
         """Step 1: build the input, and draw the weights."""
@@ -193,7 +201,7 @@ class _Run:
         """Run one epoch, and give its best hard code."""
         settings, problem = self._settings, self._problem
 
-        # Step 2: L = −(1/M) Σ F_phy(b̂), from one pass of the network and M noise samples.
+        # Step 2: L = −(1/M) Σ F_phy(b̂), from one pass of the ResNet and M noise samples.
         temperature = annealed_temperature(
             number,
             settings.initial_temperature,

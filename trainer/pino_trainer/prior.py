@@ -2,11 +2,13 @@
 
     logits = 2 tanh(MLP(ResNet-50(c cᴴ)) / 2) + Σ_k softmax_k(β |a_k · c|²) v_k
 
-c is the channel in the antenna's modes. The first term is the paper's network, learned by gradient
+c is the channel in the antenna's modes. The first term is the paper's ResNet, learned by gradient
 descent. The second is a table of search results, written as a gated layer: good coders for one
 channel can differ in half their bits, and a softmax picks one where a ReLU would blend. Where the
-table is sure of a bit it outweighs the network.
+table is sure of a bit it outweighs the ResNet.
 """
+
+import functools
 
 import numpy as np
 import torch
@@ -28,7 +30,7 @@ from pino_trainer.weights import load_weights
 NUM_UNITS = 16384
 _NUM_HIDDEN = 256
 _SHARPNESS = 1e4
-_MAX_NETWORK_LOGIT = 2.0
+_MAX_RESNET_LOGIT = 2.0
 
 
 class GatedLayer(nn.Module):
@@ -88,7 +90,7 @@ class Prior(nn.Module):
 
     def forward(self, channels: Tensor) -> Tensor:
         modes = self.projection(channels)
-        learned = _MAX_NETWORK_LOGIT * torch.tanh(self.learned(modes) / _MAX_NETWORK_LOGIT)
+        learned = _MAX_RESNET_LOGIT * torch.tanh(self.learned(modes) / _MAX_RESNET_LOGIT)
         logits: Tensor = learned + self.gated(modes)
         return logits
 
@@ -98,9 +100,10 @@ class Prior(nn.Module):
         return logits
 
     @torch.no_grad()
-    def coders(self, channels: Complex) -> Bits:
+    def coders(self, channels: Complex, *, use_table: bool = True) -> Bits:
         """(B, Q) the hard decision on one pass over each of `channels` (B, 2K)."""
-        logits: Tensor = self(channel_parts(channels).to(self.projection.matrix.device))
+        parts = channel_parts(channels).to(self.projection.matrix.device)
+        logits: Tensor = self(parts) if use_table else self.learned(self.projection(parts))
         return (logits > 0).to(torch.uint8).cpu().numpy()
 
 
@@ -114,21 +117,25 @@ def load_prior(bundle: Bundle) -> Prior:
 
 
 class PriorSolver:
-    """A `Solver`: one pass of the prior, with pinned switches then set. It takes no budget."""
+    """A `Solver`: one pass of the prior, with pinned switches then set. It takes no budget.
 
-    def __init__(self, model: Model) -> None:
+    Args:
+        use_table: without its table, the prior is the ResNet-50 alone.
+    """
+
+    def __init__(self, model: Model, *, use_table: bool = True) -> None:
         if model.bundle is None:
             raise BundleError(
                 "the prior needs trained weights; run `pino train --antenna A --out DIR`, then "
                 "use --bundle DIR"
             )
-        self._prior = load_prior(model.bundle)
-        self._prior.coders(np.ones((1, 2 * model.network.num_angles), np.complex128))
+        self._coders = functools.partial(load_prior(model.bundle).coders, use_table=use_table)
+        self._coders(np.ones((1, 2 * model.network.num_angles), np.complex128))
 
     def solve(
         self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
     ) -> Result:
         started_ns = SYSTEM_CLOCK.now_ns()
-        coder = apply_pins(self._prior.coders(problem.channel[None])[0], problem.pins)
+        coder = apply_pins(self._coders(problem.channel[None])[0], problem.pins)
         elapsed_ms = (SYSTEM_CLOCK.now_ns() - started_ns) / 1e6
         return problem.result(coder, stage="prior", stopped_by="work", elapsed_ms=elapsed_ms)

@@ -1,4 +1,4 @@
-"""Networks as safetensors files in a bundle, and the device that trains them."""
+"""Neural weights as safetensors files in a bundle, and the device that trains them."""
 
 from collections.abc import Mapping
 
@@ -22,7 +22,7 @@ def tensor_bytes(tensors: Mapping[str, Tensor]) -> bytes:
 
 def load_weights(module: nn.Module, bundle: Bundle, name: str) -> None:
     """Give `module`, which may be on the meta device, the weights in one of a bundle's files."""
-    refusal = f"{bundle.path / name} is damaged, or holds no such network for this antenna"
+    refusal = f"{bundle.path / name} is damaged, or holds no such weights for this antenna"
     try:
         tensors = safetensors.torch.load(bundle.read(name))
     except (KeyError, SafetensorError) as error:  # KeyError: a dtype that PyTorch lacks

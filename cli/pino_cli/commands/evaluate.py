@@ -1,13 +1,15 @@
 """`pino evaluate`: compare the methods on an antenna, and draw the paper's figures."""
 
 import argparse
+import logging
 import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pino_cli import options
-from pino_trainer.evaluation.settings import FIGURES, METHODS, PRESETS
+from pino_cli.methods import METHODS
+from pino_trainer.evaluation.settings import FIGURES, PRESETS
 
 _SIZES = {
     "--channels": ("num_channels", "Rayleigh channels"),
@@ -15,7 +17,7 @@ _SIZES = {
     "--sweep-channels": ("num_sweep_channels", "how many of them each M of the probes figure gets"),
     "--tracks": ("num_tracks", "moving channels at each Doppler frequency"),
     "--max-epochs": ("max_epochs", "the most epochs of pino-full"),
-    "--codebook-size": ("codebook_size", "entries of the Lloyd codebook"),
+    "--codebook-size": ("codebook_size", "entries of the Lloyd table"),
 }
 
 
@@ -49,6 +51,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="B",
         help="of auto, pino and search where the budget is not swept (default: %(default)g)",
     )
+    parser.add_argument(
+        "--probes",
+        type=lambda text: tuple(map(options.positive_int, text.split(","))),
+        metavar="M,M",
+        help="the probes with which pino-full is compared to the other methods (default: 64,256)",
+    )
+    parser.add_argument(
+        "--cpu-time",
+        action="store_true",
+        help="time the slow methods by their CPU time, so that they need not run one by one",
+    )
+    parser.add_argument(
+        "--reuse",
+        type=Path,
+        metavar="DIR",
+        help="take the slow methods' trials from another evaluation's folder",
+    )
     parser.add_argument("--seed", type=options.seed, default=0, metavar="S", help="(default: 0)")
     parser.add_argument(
         "--scheduler",
@@ -58,23 +77,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pino_cli.evaluation_engine import EvaluationEngine
     from pino_trainer.dask_workers import open_workers
     from pino_trainer.evaluation.run import evaluate
 
-    sizes = {name: getattr(args, name) for name, _ in _SIZES.values() if getattr(args, name)}
+    names = ("probes", *(name for name, _ in _SIZES.values()))
+    sizes = {name: getattr(args, name) for name in names if getattr(args, name)}
     settings = replace(
         PRESETS[args.preset],
         figures=tuple(args.figures),
         methods=tuple(args.methods),
         budget_ms=args.budget_ms,
+        cpu_time=args.cpu_time,
         pins=options.pins_from(args),
         seed=args.seed,
         **sizes,
     )
     model = options.model_from(args)
+    logging.getLogger("pino_edge").setLevel(logging.WARNING)  # or each engine names its back end
     with open_workers(args.scheduler) as workers:
-        tables = evaluate(model, settings, args.out, workers=workers, open_engine=EvaluationEngine)
+        tables = evaluate(
+            model, settings, args.out, workers=workers, methods=METHODS, reuse=args.reuse
+        )
     if rows := tables.get("gain") or tables.get("time"):
         _print_methods(rows)
     print(f"wrote results.json, tables and figures to {args.out}", file=sys.stderr)
@@ -87,9 +110,10 @@ def _print_methods(rows: list[dict[str, Any]]) -> None:
         margin = "" if high is None else f" ± {scale * (high - value):.{digits}f}"
         return "-" if value is None else f"{scale * value:.{digits}f}{margin}"
 
-    line = "{:<20} {:>8} {:>16} {:>18} {:>12}"
-    print(line.format("method", "channels", "mean gain", "% of reference", "ms"))
+    line = "{:<32} {:>8} {:>16} {:>18} {:>12}  {}"
+    print(line.format("method", "channels", "mean gain", "% of reference", "ms", "").rstrip())
     for row in rows:
         elapsed = "-" if row["elapsed_ms"] is None else f"{row['elapsed_ms']:.3f}"
         gain, share = estimate(row, "gain", 1, 2), estimate(row, "share", 100, 1)
-        print(line.format(row["series"], row["num_trials"], gain, share, elapsed))
+        cells = row["series"], row["num_trials"], gain, share, elapsed, row["table"] or ""
+        print(line.format(*cells).rstrip())

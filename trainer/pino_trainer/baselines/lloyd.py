@@ -1,4 +1,6 @@
-"""An offline codebook, trained by the generalised Lloyd algorithm and searched exhaustively.
+"""The method `codebook`: a small table of coders, trained by the generalised Lloyd algorithm.
+
+The literature calls it a codebook. In this project that word means the bundle's own.
 
 Training alternates two steps over a fixed set of Rayleigh channels. Each channel joins the cell
 of its best entry. Then each entry is replaced by a coder with a higher Σ |w·m|² = w R wᴴ over
@@ -16,7 +18,6 @@ from numpy.typing import NDArray
 from platformdirs import user_cache_path
 from tqdm import tqdm
 
-from pino_core.antenna.multiport import antenna_bytes
 from pino_core.channels.fading import complex_normal
 from pino_core.io.model import Model
 from pino_core.physics.coder import FREE, apply_pins, as_coders
@@ -33,7 +34,7 @@ DEFAULT_SIZE = 1024
 MAX_SIZE = 16_384
 NUM_ROUNDS = 4
 
-_RECIPE = 1  # raise it when training changes, so that cached codebooks are left behind
+_RECIPE = 1  # raise it when training changes, so that cached tables are left behind
 _CHANNELS_AN_ENTRY = 256
 _CHANNEL_RANGE = (4096, 2**19)
 _ENTRIES_A_TASK = 32
@@ -42,7 +43,7 @@ _STREAM = 0x11_07D  # keeps these channels apart from others drawn from the same
 _log = logging.getLogger(__name__)
 
 
-class LloydCodebook:
+class LloydTable:
     """A `Solver` that answers with the best of `size` coders.
 
     It is trained when it is built, with progress on stderr, unless the user's cache folder holds
@@ -88,7 +89,7 @@ class LloydCodebook:
 
 def check_size(size: int) -> None:
     if not 1 <= size <= MAX_SIZE:
-        raise InputError(f"the codebook's size must be from 1 to {MAX_SIZE}; got {size}")
+        raise InputError(f"the Lloyd table's size must be from 1 to {MAX_SIZE}; got {size}")
 
 
 def train_lloyd(
@@ -100,7 +101,7 @@ def train_lloyd(
     num_rounds: int = NUM_ROUNDS,
     progress: Callable[[int], object] = lambda _: None,
 ) -> Bits:
-    """(size, Q) a codebook, the same on any workers. `progress` counts to size·(rounds + 1).
+    """(size, Q) a table, the same on any workers. `progress` counts to size·(rounds + 1).
 
     It starts from SEBO's answers to `size` of the training channels.
     """
@@ -164,7 +165,7 @@ def _improve_entries(sebo: Sebo, task: tuple[tuple[int, ...], Bits, list[Complex
 def _cache_path(network: Network, size: int, seed: int) -> Path:
     objective = network.objective
     recipe = (_RECIPE, objective.name, complex(objective.receiver_ohm), size, seed)
-    digest = hashlib.sha256(antenna_bytes(network.antenna) + repr(recipe).encode()).hexdigest()
+    digest = hashlib.sha256(repr((network.antenna.fingerprint(), recipe)).encode()).hexdigest()
     return Path(user_cache_path("pino-antenna")) / f"lloyd-{digest[:32]}.npz"
 
 
@@ -178,10 +179,10 @@ def _load_or_train(network: Network, size: int, seed: int, workers: Workers) -> 
     except (InputError, KeyError):  # absent or damaged
         pass
     total = size * (NUM_ROUNDS + 1)
-    with tqdm(total=total, desc="training the Lloyd codebook", unit="entry", mininterval=1) as bar:
+    with tqdm(total=total, desc="training the Lloyd table", unit="entry", mininterval=1) as bar:
         coders = train_lloyd(network, size, seed, workers, progress=bar.update)
     try:
         write_atomically(path, npz_bytes({"coders": coders}))
     except InputError as error:
-        _log.warning("the codebook will be trained again next time: %s", error)
+        _log.warning("the Lloyd table will be trained again next time: %s", error)
     return coders

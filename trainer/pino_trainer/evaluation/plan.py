@@ -1,19 +1,15 @@
 """Which systems each figure shows."""
 
-import importlib.util
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
-from pino_core.io.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS
+from pino_core.io.bundle import CODEBOOK, PRIOR_GRAPH, PRIOR_WEIGHTS
 from pino_core.io.model import Model
 from pino_core.support.errors import InputError
-from pino_trainer.evaluation.settings import FIGURES, METHODS, EvaluationSettings
+from pino_trainer.evaluation.interfaces import Methods
+from pino_trainer.evaluation.settings import FIGURES, EvaluationSettings, check_names
 
-ENGINE_METHODS = ("pino", "search", "auto")
-TORCH_METHODS = ("hmsm", "prior", "pino-full")
-
-_WEIGHTS = {"prior": PRIOR_WEIGHTS, "hmsm": HMSM_WEIGHTS}
 _PROBES = (8, 16, 32, 64, 128, 256)
 _BUDGETS_MS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 _ABLATION_BUDGETS_MS = (0.1, 1.0, 10.0, 100.0)
@@ -27,11 +23,12 @@ class System:
     """A method with its settings: what is run on each channel.
 
     Attributes:
-        method: one of `METHODS`, or `reference` for the long search that shares are taken of.
+        method: a method's name, or `reference` for the long search that shares are taken of.
         budget_ms: makes the system time-limited. SEBO then restarts until the budget ends.
         max_iterations: limits `pino` by work.
-        without: the stage of the engine that is off, or `link` to keep no state between updates.
+        without: the part of the method left out, or `link` to keep no state between updates.
         doppler_hz: if set, a trial is a moving channel's whole track.
+        paper_rule: if set, `pino-full` runs as the paper has it.
     """
 
     method: str
@@ -41,6 +38,7 @@ class System:
     max_iterations: int | None = None
     without: str | None = None
     doppler_hz: float | None = None
+    paper_rule: bool | None = None
 
     @property
     def key(self) -> str:
@@ -71,22 +69,22 @@ class Point:
 Plan = dict[str, list[Point]]
 
 
-def make_plan(model: Model, settings: EvaluationSettings) -> Plan:
+def make_plan(model: Model, settings: EvaluationSettings, methods: Methods) -> Plan:
     """Each figure's points. What cannot run is refused if it was named, and else left out."""
-    obstacles = {
-        name: why for name in settings.methods or METHODS if (why := _obstacle(name, model))
-    }
+    check_names("method", settings.methods, methods)
+    wanted = settings.methods or tuple(methods)
+    obstacles = {name: why for name in wanted if (why := methods[name].obstacle(model))}
     if obstacles and settings.methods:
         name, why = next(iter(obstacles.items()))
         raise InputError(f"method {name} {why}")
-    methods = set(settings.methods or METHODS) - obstacles.keys()
+    usable = set(wanted) - obstacles.keys()
     plan, skipped = {}, set()
     for figure in (name for name in FIGURES if name in (settings.figures or FIGURES)):
         points = list(_points(figure, model, settings))
         needed = dict.fromkeys(point.system.method for point in points)
         skipped |= needed.keys() & obstacles.keys()
-        if methods & needed.keys():
-            plan[figure] = [point for point in points if point.system.method in methods]
+        if usable & needed.keys():
+            plan[figure] = [point for point in points if point.system.method in usable]
         elif settings.figures:
             first = next(iter(needed))
             why = obstacles.get(first, "is not among --methods")
@@ -109,15 +107,21 @@ def _has(model: Model, name: str) -> bool:
     return model.bundle is not None and model.bundle.has(name)
 
 
-def _obstacle(method: str, model: Model) -> str | None:
-    if method in _WEIGHTS and not _has(model, _WEIGHTS[method]):
-        lacking = "an antenna file" if model.bundle is None else f"the bundle {model.bundle.path}"
-        return (
-            f"needs trained weights ({_WEIGHTS[method]}) that {lacking} lacks; "
-            "run `pino train --out DIR`, then give --bundle DIR"
-        )
-    if method in TORCH_METHODS and importlib.util.find_spec("torch") is None:
-        return "needs PyTorch; in the checkout, pip install '.[train]'"
+def table_behind(system: System, model: Model) -> str | None:
+    """The table of searched coders that a system draws on, if any. It is most of such a gain."""
+    prior_settings = model.bundle.settings.get(PRIOR_WEIGHTS, {}) if model.bundle else {}
+    has_table = prior_settings.get("has_table", True)
+    match system.method, system.without:
+        case "codebook", _:
+            return "Lloyd table"
+        case "prior", None if has_table:
+            return "mostly its table"
+        case "pino", None | "link" if has_table and _has(model, PRIOR_GRAPH):
+            return "from the prior's table"
+        case "auto" | "search", without if without != "codebook" and _has(model, CODEBOOK):
+            return "from the codebook"
+        case "auto", "codebook" if has_table and _has(model, PRIOR_GRAPH):
+            return "from the prior's table"
     return None
 
 
@@ -125,43 +129,51 @@ def _points(figure: str, model: Model, settings: EvaluationSettings) -> Iterator
     count = settings.num_channels
     match figure:
         case "convergence":
-            yield Point("pino-full, M = 64", System("pino-full", num_probes=64), 1)
+            yield Point("pino-full, M = 64", System("pino-full", num_probes=64, paper_rule=True), 1)
         case "probes":
             for num_probes in _PROBES:
-                system = System("pino-full", num_probes=num_probes)
+                system = System("pino-full", num_probes=num_probes, paper_rule=True)
                 yield Point("pino-full", system, min(settings.num_sweep_channels, count))
         case "gain" | "time":
-            yield from _unbudgeted(settings)
-            for method in ENGINE_METHODS:
-                system = System(method, budget_ms=settings.budget_ms)
-                yield Point(f"{method}, {settings.budget_ms:g} ms", system, count)
+            yield from _unbudgeted(model, settings)
+            for system, suffix in _budgeted(model):
+                series = f"{system.method}, {settings.budget_ms:g} ms{suffix}"
+                yield Point(series, replace(system, budget_ms=settings.budget_ms), count)
         case "gain-time":
-            for method in reversed(ENGINE_METHODS):
+            restarted = System("sebo", block_size=10), ", J = 10, restarted"
+            for system, suffix in (*reversed(_budgeted(model)), restarted):
                 for budget_ms in _BUDGETS_MS:
-                    yield Point(method, System(method, budget_ms=budget_ms), count)
-            for budget_ms in _BUDGETS_MS:
-                system = System("sebo", block_size=10, budget_ms=budget_ms)
-                yield Point("sebo, J = 10, restarted", system, count)
-            yield from _unbudgeted(settings)
+                    yield Point(system.method + suffix, replace(system, budget_ms=budget_ms), count)
+            yield from _unbudgeted(model, settings)
         case "tracking":
             yield from _tracking(settings)
         case "ablation":
             yield from _ablation(model, count)
 
 
-def _unbudgeted(settings: EvaluationSettings) -> Iterator[Point]:
+def _budgeted(model: Model) -> list[tuple[System, str]]:
+    """The engine's methods, also without what they were trained with, and their names' ends."""
+    systems = [(System("pino", without="prior"), ", no prior")] * _has(model, PRIOR_GRAPH)
+    systems += [(System("pino"), "")]
+    systems += [(System("search", without="codebook"), ", no codebook")] * _has(model, CODEBOOK)
+    return [*systems, (System("search"), ""), (System("auto"), "")]
+
+
+def _unbudgeted(model: Model, settings: EvaluationSettings) -> Iterator[Point]:
     count = settings.num_channels
     slow = min(settings.num_slow_channels, count)
     yield Point("fixed", System("fixed"), count)
     yield Point(f"codebook, {settings.codebook_size:,}", System("codebook"), count)
     yield Point("hmsm", System("hmsm"), count)
+    if table_behind(System("prior"), model):
+        yield Point("prior, ResNet-50 alone", System("prior", without="table"), count)
     yield Point("prior", System("prior"), count)
     yield Point("sebo, J = 10", System("sebo", block_size=10), count)
     yield Point("sebo, J = 20", System("sebo", block_size=20), slow)
-    for num_probes in (64, 256):
-        yield Point(
-            f"pino-full, M = {num_probes}", System("pino-full", num_probes=num_probes), slow
-        )
+    for paper_rule, suffix in ((True, ", paper's rule"), (None, "")):
+        for num_probes in dict.fromkeys(settings.probes):
+            system = System("pino-full", num_probes=num_probes, paper_rule=paper_rule)
+            yield Point(f"pino-full, M = {num_probes}{suffix}", system, slow)
 
 
 def _tracking(settings: EvaluationSettings) -> Iterator[Point]:

@@ -1,5 +1,6 @@
 """Each figure, drawn from its table."""
 
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ _COLOURS = {
     "prior": "#8c564b",
     "fixed": "#666666",
 }
+_MARKERS = "s^Dv"
 _SHARE_LABEL = "share of the reference search's gain (%)"
 _PLAIN = "{:,.10g}"
 
@@ -55,9 +57,11 @@ def _groups(rows: list[Row], name: str) -> dict[Any, list[Row]]:
 
 
 def _label(row: Row, rows: list[Row], count: str = "num_trials") -> str:
-    """The series, with its number of channels if that is fewer than the others'."""
-    is_short = row[count] < max(other[count] for other in rows)
-    return f"{row['series']} (n = {row[count]})" if is_short else str(row["series"])
+    """The series, the table behind it, and its number of channels if the others have more."""
+    notes = [row["table"]] if row["table"] else []
+    if row[count] < max(other[count] for other in rows):
+        notes.append(f"n = {row[count]}")
+    return f"{row['series']} ({'; '.join(notes)})" if notes else str(row["series"])
 
 
 def _curve(axes: Axes, rows: list[Row], x: str, y: str = "share", **style: Any) -> None:
@@ -100,7 +104,8 @@ def _convergence(figure: Figure, rows: list[Row]) -> None:
             axes.plot(
                 _column(rows, "epoch"), gains, color=colour, label=label, lw=width, alpha=alpha
             )
-    axes.set(title="pino-full on one channel, M = 64", xlabel="epoch", ylabel="gain")
+    title = "pino-full by the paper's rule, on one channel with M = 64"
+    axes.set(title=title, xlabel="epoch", ylabel="gain")
     axes.set_ylim(bottom=0)
     axes.locator_params(axis="x", integer=True)
     axes.legend()
@@ -113,15 +118,23 @@ def _probes(figure: Figure, rows: list[Row]) -> None:
         _curve(axes, rows, "num_probes", y)
         _log_x(axes, "probes, M", _column(rows, "num_probes"))
     _share_axis(left, rows)
-    right.set(ylabel="epochs run", ylim=(0, 1.3 * _column(rows, "iterations").max()))
-    figure.suptitle(f"pino-full against the number of probes (n = {rows[0]['num_trials']})")
+    converged, total = (int(_column(rows, name).sum()) for name in ("num_converged", "num_trials"))
+    right.set(
+        ylabel=f"epochs ({converged} of {total} runs converged)",
+        ylim=(0, 1.5 * _column(rows, "iterations").max()),
+    )
+    figure.suptitle(
+        f"pino-full by the paper's rule, against the number of probes (n = {rows[0]['num_trials']})"
+    )
 
 
 def _bars(axes: Axes, rows: list[Row], values: Real, errors: Real, count: str) -> Real:
     """Draw a bar for each row, and return where each one's ink ends."""
     colours = [_COLOURS[row["method"]] for row in rows]
     labels = [_label(row, rows, count) for row in rows]
-    axes.barh(labels, values, xerr=errors, color=colours, error_kw={"capsize": 2, "lw": 0.8})
+    bars = axes.barh(labels, values, xerr=errors, color=colours, error_kw={"capsize": 2, "lw": 0.8})
+    for bar, row in zip(bars, rows, strict=True):
+        bar.set(hatch="//" if row["table"] else None, edgecolor="w", linewidth=0)
     axes.invert_yaxis()
     ends: Real = values + np.nan_to_num(errors[1])
     return ends
@@ -134,6 +147,7 @@ def _write_beside(axes: Axes, ends: Real, texts: list[str]) -> None:
 
 
 def _gain(figure: Figure, rows: list[Row]) -> None:
+    figure.set_size_inches(10, 2 + 0.3 * len(rows))
     axes = figure.subplots()
     shares, errors = _with_errors(rows, "share", 100)
     ends = _bars(axes, rows, shares, errors, "num_trials")
@@ -145,6 +159,7 @@ def _gain(figure: Figure, rows: list[Row]) -> None:
 
 
 def _time(figure: Figure, rows: list[Row]) -> None:
+    figure.set_size_inches(10, 2 + 0.3 * len(rows))
     axes = figure.subplots()
     times_ms, errors = _with_errors(rows, "elapsed_ms")
     ends = _bars(axes, rows, times_ms, errors, "num_timed")
@@ -154,33 +169,36 @@ def _time(figure: Figure, rows: list[Row]) -> None:
 
 
 def _gain_time(figure: Figure, rows: list[Row]) -> None:
-    figure.set_size_inches(10, 5.5)
+    figure.set_size_inches(11, 5.5)
     axes = figure.subplots()
-    met: set[str] = set()
+    met: Counter[str] = Counter()
     # Where no iteration fits, `pino` answers at once with a default coder, which says nothing.
     drawn = [row for row in rows if row["method"] != "pino" or row["iterations"] >= 0.5]
     for series in _groups(drawn or rows, "series").values():
         first = series[0]
-        style: dict[str, Any] = {"linestyle": "--" if first["method"] == "search" else "-"}
+        style: dict[str, Any] = {"linestyle": ":" if first["without"] else "-"}
         if first["budget_ms"] is None:
-            marker = "^" if first["method"] in met else "s"
-            style = {"marker": marker, "markersize": 7, "linestyle": "", "markeredgecolor": "k"}
-            met.add(first["method"])
+            marker = _MARKERS[met[first["method"]] % len(_MARKERS)]
+            style = {"marker": marker, "markersize": 7, "linestyle": "", "zorder": 3}
+            met[first["method"]] += 1
+        if first["table"]:
+            style["markerfacecolor"] = "w"
         _curve(axes, series, "elapsed_ms", label=_label(first, rows), **style)
     _log_x(axes, "mean time for a channel (ms)")
     _share_axis(axes, rows)
-    axes.set_title("Gain against time")
+    has_tables = any(row["table"] for row in rows)
+    axes.set_title("Gain against time" + ": hollow points use a table of coders" * has_tables)
     figure.legend(loc="outside right center", fontsize=9, frameon=False)
 
 
 def _tracking(figure: Figure, rows: list[Row]) -> None:
-    figure.set_size_inches(11, 4.8)
+    figure.set_size_inches(12, 4.8)
     panels = figure.subplots(1, 2, sharey=True)
     titles = {"share": "on the channel that was solved", "late_share": "one update later"}
     for axes, (y, title) in zip(panels, titles.items(), strict=True):
-        for name, series in _groups(rows, "series").items():
-            style = {"linestyle": "--", "markerfacecolor": "w"} if series[0]["without"] else {}
-            _curve(axes, series, "doppler_hz", y, label=name, **style)
+        for series in _groups(rows, "series").values():
+            style = {"linestyle": "--", "marker": "x"} if series[0]["without"] else {}
+            _curve(axes, series, "doppler_hz", y, label=_label(series[0], rows), **style)
         _log_x(axes, "Doppler frequency (Hz)", _column(rows, "doppler_hz"))
         axes.set_title(title)
     panels[0].set(ylabel=_SHARE_LABEL, ylim=_share_range(rows))
@@ -213,8 +231,13 @@ def _prior(axes: Axes, rows: list[Row]) -> None:
     is_timed = rows[0]["budget_ms"] is not None
     x = "budget_ms" if is_timed else "max_iterations"
     for name, series in _groups(rows, "series").items():
+        label = f"{name} (mostly its table)" if series[0]["table"] else name
         _curve(
-            axes, series, x, label=name, color=_COLOURS["pino" if series[0]["without"] else "prior"]
+            axes,
+            series,
+            x,
+            label=label,
+            color=_COLOURS["pino" if series[0]["without"] else "prior"],
         )
     _log_x(axes, "budget (ms)" if is_timed else "iterations", _column(rows, x))
     axes.set(title=f"pino on a new link, at equal {'time' if is_timed else 'work'}")

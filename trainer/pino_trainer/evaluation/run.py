@@ -1,7 +1,8 @@
 """Run an evaluation's trials, and write its tables and figures.
 
 Trials whose time matters run first, one by one in this process, with nothing beside them. The rest
-are limited by work, so they are spread over the workers and their times are not kept.
+are limited by work, so they are spread over the workers and their times are not kept,
+unless those are CPU times.
 """
 
 import platform
@@ -16,12 +17,13 @@ from pino_core.support.files import StrPath
 from pino_core.support.parallel import Workers, num_cores
 from pino_trainer.baselines.lloyd import check_size
 from pino_trainer.evaluation import plots
+from pino_trainer.evaluation.interfaces import Methods
 from pino_trainer.evaluation.plan import Plan, Point, System, make_plan
 from pino_trainer.evaluation.portable import PortableModel
 from pino_trainer.evaluation.settings import PAPER_EPOCHS, EvaluationSettings
-from pino_trainer.evaluation.store import Store, describe, open_store, write_json
+from pino_trainer.evaluation.store import Store, describe, open_for_reuse, open_store, write_json
 from pino_trainer.evaluation.tables import Tables, make_tables, write_csv
-from pino_trainer.evaluation.trials import Bench, EngineFactory
+from pino_trainer.evaluation.trials import Bench
 
 _MAX_TIMED = 100  # channels that are enough to time a method that ends by itself
 _CHANNELS_A_TASK = 8
@@ -33,26 +35,34 @@ def evaluate(
     folder: StrPath,
     *,
     workers: Workers,
-    open_engine: EngineFactory,
+    methods: Methods,
+    reuse: StrPath | None = None,
 ) -> Tables:
     """Write `results.json` and each figure's CSV and PNG, going on from what `folder` holds.
 
     Progress goes to stderr. If a method uses PyTorch, that is left set to one thread.
+
+    Args:
+        reuse: another evaluation's folder, whose trials of the slow methods are taken over.
     """
     folder = Path(folder)
     settings.pins.to_array(model.network.num_switches)
     check_size(settings.codebook_size)
-    plan = make_plan(model, settings)
-    counts, timed_counts = _count_trials(plan)
+    plan = make_plan(model, settings, methods)
+    counts, timed_counts = _count_trials(plan, settings)
     description = describe(model, settings)
+    lender = None if reuse is None else open_for_reuse(Path(reuse), description)
     with open_store(folder, description) as store:
-        bench = Bench(_portable(model, counts, timed_counts), settings, open_engine)
+        for system in counts:
+            if lender is not None and system.is_slow:
+                store.extend(system, lender[system][len(store[system]) : counts[system]])
+        bench = Bench(_portable(model, counts, timed_counts), settings, methods)
         try:
             _run_alone(bench, store, timed_counts, workers)
-            _run_spread(bench, store, counts, workers)
+            _run_spread(bench, store, counts, workers, settings)
         finally:
             bench.close()
-        tables = make_tables(plan, store)
+        tables = make_tables(plan, store, model)
         machine = {"platform": platform.platform(), "num_cores": num_cores()}
         write_json(folder / "results.json", {"settings": description, "machine": machine, **tables})
         for name, rows in tables.items():
@@ -63,7 +73,9 @@ def evaluate(
     return tables
 
 
-def _count_trials(plan: Plan) -> tuple[dict[System, int], dict[System, int]]:
+def _count_trials(
+    plan: Plan, settings: EvaluationSettings
+) -> tuple[dict[System, int], dict[System, int]]:
     """Each system's trials, and how many of the first of them must run alone."""
     counts: dict[System, int] = {}
     timed_counts: dict[System, int] = {}
@@ -75,7 +87,7 @@ def _count_trials(plan: Plan) -> tuple[dict[System, int], dict[System, int]]:
             # A look-up takes less time than sending it anywhere would.
             if system.budget_ms is not None or system.method in ("fixed", "codebook"):
                 timed_counts[system] = count
-            elif figure in ("time", "gain-time"):
+            elif figure in ("time", "gain-time") and not (system.is_slow and settings.cpu_time):
                 timed_counts[system] = min(
                     count, max(2, count // 4) if system.is_slow else _MAX_TIMED
                 )
@@ -118,7 +130,13 @@ def _run_alone(bench: Bench, store: Store, counts: dict[System, int], workers: W
                 bar.update()
 
 
-def _run_spread(bench: Bench, store: Store, counts: dict[System, int], workers: Workers) -> None:
+def _run_spread(
+    bench: Bench,
+    store: Store,
+    counts: dict[System, int],
+    workers: Workers,
+    settings: EvaluationSettings,
+) -> None:
     tasks = []
     for system in sorted(counts, key=lambda system: system.method != "pino-full"):  # longest first
         step = 1 if system.is_slow or system.doppler_hz is not None else _CHANNELS_A_TASK
@@ -126,8 +144,9 @@ def _run_spread(bench: Bench, store: Store, counts: dict[System, int], workers: 
         tasks += [(system, left[at : at + step]) for at in range(0, len(left), step)]
     with _progress("all", store, counts) as bar:
         for (system, _), trials in zip(tasks, workers.map(Bench.run, bench, tasks), strict=True):
-            for trial in trials:
-                del trial["elapsed_ms"]
+            if not (system.is_slow and settings.cpu_time):
+                for trial in trials:
+                    del trial["elapsed_ms"]
             store.extend(system, trials)
             bar.set_postfix_str(system.key, refresh=False)
             bar.update(len(trials))
@@ -144,4 +163,6 @@ def _caption(figure: str, points: list[Point], model: Model, settings: Evaluatio
         parts.append("95% intervals" if figure == "time" else "paired 95% intervals")
     if settings.max_epochs != PAPER_EPOCHS and any(p.system.method == "pino-full" for p in points):
         parts.append(f"pino-full limited to {settings.max_epochs} epochs")
+    if settings.cpu_time and figure in ("time", "gain-time"):
+        parts.append("CPU time for the slow methods")
     return " · ".join(parts)

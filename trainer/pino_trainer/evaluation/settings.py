@@ -1,16 +1,22 @@
 """What an evaluation measures, and on how many channels."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from pino_core.physics.coder import Pins
 from pino_core.support.errors import InputError
 
 FIGURES = ("convergence", "probes", "gain", "time", "gain-time", "tracking", "ablation")
-METHODS = ("fixed", "codebook", "hmsm", "prior", "sebo", "pino-full", "pino", "search", "auto")
 
 MAX_CHANNELS = 100_000
 PAPER_EPOCHS = 500
 _BUDGET_RANGE_MS = (0.01, 10_000.0)
+
+
+def check_names(kind: str, names: Collection[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"unknown {kind} {name!r}; choose from {', '.join(known)}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +30,10 @@ class EvaluationSettings:
         num_sweep_channels: for each M of the `probes` figure; likewise.
         num_tracks: moving channels at each Doppler frequency.
         budget_ms: of `auto`, `pino` and `search` wherever the budget is not swept.
+        probes: each M at which `pino-full` is compared with the other methods.
         max_epochs: of `pino-full`.
-        codebook_size: of the Lloyd codebook.
+        codebook_size: of the Lloyd table.
+        cpu_time: time the slow methods by their CPU time, so that they need not run alone.
     """
 
     figures: tuple[str, ...] = ()
@@ -35,19 +43,15 @@ class EvaluationSettings:
     num_sweep_channels: int = 1
     num_tracks: int = 4
     budget_ms: float = 10.0
+    probes: tuple[int, ...] = (64, 256)
     max_epochs: int = PAPER_EPOCHS
     codebook_size: int = 1024
+    cpu_time: bool = False
     pins: Pins = field(default=Pins())
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for kind, names, known in (
-            ("figure", self.figures, FIGURES),
-            ("method", self.methods, METHODS),
-        ):
-            for name in names:
-                if name not in known:
-                    raise InputError(f"unknown {kind} {name!r}; choose from {', '.join(known)}")
+        check_names("figure", self.figures, FIGURES)
         for name, count in vars(self).items():
             if name.startswith("num_") and not 1 <= count <= MAX_CHANNELS:
                 kind = name.removeprefix("num_").replace("_", " ")

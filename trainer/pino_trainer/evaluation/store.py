@@ -25,6 +25,10 @@ FORMAT_VERSION = 1
 SETTINGS_FILE = "settings.json"
 
 _SAVE_INTERVAL_S = 2.0
+_BEHIND_SLOW_TRIALS = (
+    *("format_version", "antenna_id", "objective", "receiver_ohm"),
+    *("pins", "seed", "max_epochs", "cpu_time"),
+)
 
 
 def describe(model: Model, settings: EvaluationSettings) -> dict[str, Any]:
@@ -34,6 +38,7 @@ def describe(model: Model, settings: EvaluationSettings) -> dict[str, Any]:
     description = {
         "format_version": FORMAT_VERSION,
         "release": metadata.version("pino-antenna"),
+        "antenna_id": network.antenna.fingerprint(),
         "antenna_sha256": hashlib.sha256(antenna_bytes(network.antenna)).hexdigest(),
         "bundle_sha256": dict(model.bundle.hashes) if model.bundle else None,
         "objective": network.objective.name,
@@ -98,7 +103,11 @@ def open_store(folder: Path, description: Mapping[str, Any]) -> Iterator[Store]:
     except OSError as error:
         raise InputError(f"cannot use {folder} as a folder: {error.strerror}") from error
     with lock:
-        _check_settings(folder / SETTINGS_FILE, description)
+        if not (folder / SETTINGS_FILE).exists():
+            write_json(folder / SETTINGS_FILE, description)
+        _check_settings(
+            folder, description, "repeat its command to resume it, or choose a new folder"
+        )
         store = Store(folder)
         try:
             yield store
@@ -106,20 +115,25 @@ def open_store(folder: Path, description: Mapping[str, Any]) -> Iterator[Store]:
             store.save()
 
 
-def _check_settings(path: Path, description: Mapping[str, Any]) -> None:
-    if not path.exists():
-        write_json(path, description)
+def open_for_reuse(folder: Path, description: Mapping[str, Any]) -> Store:
+    """Another evaluation's trials, to read. Its slow methods must have met the same problems."""
+    shared = {name: description[name] for name in _BEHIND_SLOW_TRIALS}
+    _check_settings(folder, shared, "its trials cannot be reused")
+    return Store(folder)
+
+
+def _check_settings(folder: Path, description: Mapping[str, Any], remedy: str) -> None:
+    path = folder / SETTINGS_FILE
     stored = _read_json(path)
     if not isinstance(stored, dict):
         raise InputError(f"{path} is damaged; choose a new folder")
     for name, value in description.items():
         if stored.get(name) != value:
             change = f"{name} was {stored.get(name)}, and is now {value}"
-            if name.endswith("_sha256"):
-                change = f"another {name.removesuffix('_sha256')}"
+            if name.startswith(("antenna_", "bundle_")):
+                change = f"another {name.partition('_')[0]}"
             raise InputError(
-                f"{path.parent} holds an evaluation with other settings ({change}); "
-                "repeat its command to resume it, or choose a new folder"
+                f"{folder} holds an evaluation with other settings ({change}); {remedy}"
             )
 
 

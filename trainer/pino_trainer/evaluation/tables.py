@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from pino_core.io.model import Model
 from pino_core.support.files import write_atomically
 from pino_trainer.evaluation.intervals import Estimate, mean, paired_difference, paired_share
-from pino_trainer.evaluation.plan import Plan, Point
+from pino_trainer.evaluation.plan import Plan, Point, table_behind
 from pino_trainer.evaluation.store import Store
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
 
 
-def make_tables(plan: Plan, store: Store) -> Tables:
+def make_tables(plan: Plan, store: Store, model: Model) -> Tables:
     """A table for each figure, then `pairs` and `prior-saving` where there is anything in them."""
     tables = {
         figure: _epochs(points[0], store)
         if figure == "convergence"
-        else [_summary(point, store) for point in points]
+        else [_summary(point, store, model) for point in points]
         for figure, points in plan.items()
     }
     tables["pairs"] = list(_pairs(plan, store))
@@ -53,12 +54,13 @@ def _epochs(point: Point, store: Store) -> list[Row]:
     return [{"epoch": number, **epoch} for number, epoch in enumerate(epochs, 1)]
 
 
-def _summary(point: Point, store: Store) -> Row:
+def _summary(point: Point, store: Store, model: Model) -> Row:
     gains, times_ms = _values(point, store, "gain"), _values(point, store, "elapsed_ms")
     reference = [trial["gain"] for trial in store[point.system.reference]]
     row = {
         "panel": point.panel,
         "series": point.series,
+        "table": table_behind(point.system, model),
         **asdict(point.system),
         "num_trials": len(gains),
         **_columns("gain", mean(gains)),
@@ -67,6 +69,7 @@ def _summary(point: Point, store: Store) -> Row:
         "num_timed": len(times_ms),
         **_columns("elapsed_ms", mean(times_ms)),
         **_columns("iterations", mean(_values(point, store, "iterations"))),
+        "num_converged": sum(_values(point, store, "has_converged")),
     }
     if point.system.doppler_hz is not None:
         row |= _columns("late_share", paired_share(_values(point, store, "late_gain"), reference))

@@ -1,29 +1,20 @@
 """One system on one channel. The channel and the random numbers depend only on seed and index."""
 
-import functools
 import threading
 import time
 import weakref
-from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from pino_core.channels.fading import channel_track, doppler_correlation, rayleigh_channels
-from pino_core.codebook.entries import Codebook
-from pino_core.io.codebook_file import load_codebook
-from pino_core.io.model import Model
-from pino_core.physics.coder import Pins
 from pino_core.physics.problem import Problem, Solver
 from pino_core.physics.result import Result
-from pino_core.search.anytime import Search
 from pino_core.support.arrays import Complex
 from pino_core.support.parallel import Workers
-from pino_trainer.baselines.fixed import Fixed
-from pino_trainer.baselines.lloyd import LloydCodebook
-from pino_trainer.baselines.sebo import Sebo, SeboSettings
-from pino_trainer.evaluation.plan import ENGINE_METHODS, TORCH_METHODS, System
+from pino_trainer.evaluation.interfaces import Engine, Methods
+from pino_trainer.evaluation.plan import System
 from pino_trainer.evaluation.portable import PortableModel
 from pino_trainer.evaluation.settings import EvaluationSettings
 
@@ -34,48 +25,31 @@ TRACK_UPDATES, SETTLING_UPDATES = 16, 4
 _CHANNELS, _TRACKS, _SOLVERS = range(0xE7A1_0000, 0xE7A1_0003)  # streams that no training uses
 
 Trial = dict[str, Any]
-"""`gain`, `iterations` and `elapsed_ms`; for a track `late_gain`; for one channel `epochs`."""
-
-
-class Engine(Protocol):
-    """The budgeted engine, which this package may not import."""
-
-    def run(
-        self, system: System, channel: Complex, link_id: str, rng: np.random.Generator
-    ) -> Result: ...
-
-    def close(self) -> None: ...
-
-
-EngineFactory = Callable[[Model, Pins, str | None], Engine]
-"""Builds an engine with one stage off, or none. Define it at the top of a module."""
+"""`gain`, `iterations` and `elapsed_ms`. A track adds `late_gain`, and `pino-full` adds
+`has_converged`, with `epochs` on the first channel."""
 
 
 class Bench:
     """Runs trials, and keeps each solver that it builds. A copy sent to a worker builds its own."""
 
     def __init__(
-        self, portable: PortableModel, settings: EvaluationSettings, open_engine: EngineFactory
+        self, portable: PortableModel, settings: EvaluationSettings, methods: Methods
     ) -> None:
-        self._portable, self._settings, self._open_engine = portable, settings, open_engine
+        self._portable, self._settings, self._methods = portable, settings, methods
         self._model = portable.model
-        self._solvers: dict[System, Solver] = {}
-        self._engines: dict[str | None, Engine] = {}
+        self._solvers: dict[tuple[Any, ...], Solver] = {}
         self._lock = threading.Lock()
-        self.close = weakref.finalize(self, _close_engines, self._engines)
+        self.close = weakref.finalize(self, _close_solvers, self._solvers)
 
     def __reduce__(self) -> tuple[type["Bench"], tuple[Any, ...]]:
-        return Bench, (self._portable, self._settings, self._open_engine)
+        return Bench, (self._portable, self._settings, self._methods)
 
     def warm_up(self, system: System, workers: Workers) -> None:
         """Build a system, training it on `workers` if need be, so that it is fit to be timed."""
-        if system.method == "codebook":
-            size, seed = self._settings.codebook_size, self._settings.seed
-            self._solvers[system] = LloydCodebook(self._model, size, seed, workers=workers)
-        rng = np.random.default_rng(0)
+        solver, rng = self._solver(system, workers), np.random.default_rng(0)
         channel = rayleigh_channels(rng, 1, self._model.network.num_angles)[0]
         if system.is_slow:
-            self._solver(system).solve(self._problem(channel), rng, 200)
+            solver.solve(self._problem(channel), rng, 200)
         else:
             self._solve(system, channel, "", rng)
 
@@ -99,6 +73,8 @@ class Bench:
             "iterations": result.pino_iterations,
             "elapsed_ms": elapsed_ms,
         }
+        if epochs:
+            trial["has_converged"] = result.stopped_by == "converged"
         if epochs and index == 0:
             trial["epochs"] = [asdict(epoch) for epoch in epochs]
         return trial
@@ -129,68 +105,55 @@ class Bench:
     ) -> tuple[Result, float, list[Any]]:
         """The result, the ms from channel to result, and the epochs of `pino-full`."""
         epochs: list[Any] = []
-        if system.method in ENGINE_METHODS:
-            engine = self._engine(None if system.without == "link" else system.without)
-            started_ns = time.perf_counter_ns()
-            result = engine.run(system, channel, link_id, rng)
+        solver: Any = self._solver(system)
+        engine: Engine | None = solver if hasattr(solver, "update") else None
+        by_cpu = self._settings.cpu_time and system.is_slow
+        now_ns = time.thread_time_ns if by_cpu else time.perf_counter_ns
+        started_ns = now_ns()
+        if engine is not None:
+            pins, budget_ms, limit = self._settings.pins, system.budget_ms, system.max_iterations
+            result = engine.update(
+                channel, pins, rng, budget_ms, link_id=link_id, max_iterations=limit
+            )
+        elif system.method == "pino-full":
+            result, epochs = solver.trace(self._problem(channel), rng)
         else:
-            solver: Any = self._solver(system)
-            started_ns = time.perf_counter_ns()
-            if system.method == "pino-full":
-                result, epochs = solver.trace(self._problem(channel), rng)
-            else:
-                result = solver.solve(self._problem(channel), rng, system.budget_ms)
-        return result, (time.perf_counter_ns() - started_ns) / 1e6, epochs
+            result = solver.solve(self._problem(channel), rng, system.budget_ms)
+        return result, (now_ns() - started_ns) / 1e6, epochs
 
-    def _engine(self, without: str | None) -> Engine:
-        with self._lock:
-            if without not in self._engines:
-                self._engines[without] = self._open_engine(
-                    self._model, self._settings.pins, without
-                )
-            return self._engines[without]
-
-    def _solver(self, system: System) -> Solver:
-        if system.method in TORCH_METHODS:
+    def _solver(self, system: System, workers: Workers | None = None) -> Solver:
+        """Systems that differ only in their budget or their channels share one solver."""
+        name, offered = system.method, self._method_settings(system)
+        method = self._methods["search" if name == "reference" else name]
+        read = {key: offered[key] for key in method.reads if offered.get(key) is not None}
+        if method.needs_torch:
             import torch
 
             # Like the other methods it gets one core, and its rounding is then the same anywhere.
             torch.set_num_threads(1)
+        key = (name, *read.items())
         with self._lock:
-            if system not in self._solvers:
-                self._solvers[system] = self._build(system)
-            return self._solvers[system]
+            if key not in self._solvers:
+                self._solvers[key] = method.build(self._model, workers=workers, **read)
+            return self._solvers[key]
 
-    @functools.cached_property
-    def _codebook(self) -> Codebook | None:
-        return load_codebook(self._model)
-
-    def _build(self, system: System) -> Solver:
-        model, network = self._model, self._model.network
-        match system:
-            case System("reference"):
-                moves = REFERENCE_MOVES if system.doppler_hz is None else TRACK_REFERENCE_MOVES
-                return Search(network, self._codebook, max_moves=moves)
-            case System("fixed"):
-                return Fixed(network)
-            case System("sebo", block_size=int(block_size)):
-                return Sebo(network, SeboSettings(block_size=block_size, restarts=True))
-            case System("pino-full", num_probes=int(num_probes)):
-                from pino_trainer.pino_full import PinoFull, PinoSettings
-
-                max_epochs = self._settings.max_epochs
-                return PinoFull(network, PinoSettings(num_probes=num_probes, max_epochs=max_epochs))
-            case System("prior"):
-                from pino_trainer.prior import PriorSolver
-
-                return PriorSolver(model)
-            case System("hmsm"):
-                from pino_trainer.hmsm import Hmsm
-
-                return Hmsm(model)
-        raise ValueError(f"cannot build {system}")
+    def _method_settings(self, system: System) -> dict[str, Any]:
+        moves = REFERENCE_MOVES if system.doppler_hz is None else TRACK_REFERENCE_MOVES
+        return {
+            "threads": 1,
+            "without": None if system.without == "link" else system.without,
+            "max_moves": moves if system.method == "reference" else None,
+            "num_probes": system.num_probes,
+            "max_epochs": self._settings.max_epochs,
+            "paper_rule": system.paper_rule,
+            "block_size": system.block_size,
+            "restarts": True,
+            "codebook_size": self._settings.codebook_size,
+            "training_seed": self._settings.seed,
+        }
 
 
-def _close_engines(engines: dict[str | None, Engine]) -> None:
-    for engine in engines.values():
-        engine.close()
+def _close_solvers(solvers: dict[tuple[Any, ...], Solver]) -> None:
+    for solver in solvers.values():
+        if close := getattr(solver, "close", None):
+            close()

@@ -1,0 +1,155 @@
+"""Solving by any method: what `pino solve` does, for a notebook or a script."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pino_cli.methods import METHODS, Method, MethodSettings, find_method, readers_of
+from pino_core.channels.scene import Scene
+from pino_core.io.model import Model, load_model
+from pino_core.physics.coder import Pins
+from pino_core.physics.problem import Problem, check_budget
+from pino_core.physics.result import Result
+from pino_core.support.arrays import as_numbers
+from pino_core.support.errors import InputError
+
+Channels = ArrayLike | Scene | Sequence[ArrayLike | Scene]
+
+_NO_PINS = Pins()
+
+
+class MethodSolver:
+    """A method that is built and warmed up, for one model. Close it, or use it in a `with`."""
+
+    def __init__(self, method: Method, model: Model, settings: dict[str, Any]) -> None:
+        self.method, self.model = method, model
+        self._solver = method.build(model, **settings)
+
+    def __enter__(self) -> "MethodSolver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the method's threads, if it has any."""
+        if close := getattr(self._solver, "close", None):
+            close()
+
+    def solve(
+        self,
+        channels: Channels,
+        *,
+        budget_ms: float | None = None,
+        pins: Pins = _NO_PINS,
+        seed: int | None = None,
+    ) -> Any:
+        """A `Result` for one channel or scene, or a list of them for many; see `solve`."""
+        _warn_of_ignored(self.method, {"budget_ms": budget_ms, "seed": seed})
+        listed, is_one = _listed(channels, 2 * self.model.network.num_angles)
+        results = list(self.solve_each(listed, budget_ms, pins, seed or 0))
+        return results[0] if is_one else results
+
+    def solve_each(
+        self, channels: Sequence[Any], budget_ms: float | None, pins: Pins, seed: int
+    ) -> Iterator[Result]:
+        """Yield each result as it is found. Its random numbers follow from the seed and index."""
+        check_request(self.method, channels, budget_ms)
+        if not isinstance(seed, Integral) or seed < 0:
+            raise InputError(f"the seed must be a whole number of at least 0; got {seed!r}")
+        pins.to_array(self.model.network.num_switches)
+        for index, problem in enumerate(self._problems(channels, pins)):
+            yield self._solver.solve(problem, np.random.default_rng([seed, index]), budget_ms)
+
+    def _problems(self, channels: Sequence[Any], pins: Pins) -> Iterator[Problem]:
+        for index, channel in enumerate(channels):
+            try:
+                problem = Problem(self.model.network, channel, pins)
+            except InputError as error:
+                if len(channels) == 1:
+                    raise
+                raise InputError(f"at index {index}, {error}") from error
+            yield problem
+
+
+def make_solver(method: str = "auto", model: Model | None = None, **settings: Any) -> MethodSolver:
+    """Build a method once, to call its `solve` many times.
+
+    Args:
+        method: any that `pino solve --method` takes.
+        model: from `load_model`. The default is the built-in bundle, under `normalized`.
+        settings: the method's own, named as the flags of `pino solve` are: `block_size=12` for
+            `--block-size 12`. One that the method ignores gets a warning.
+    """
+    found = find_method(method)
+    known = [field.name for field in fields(MethodSettings)]
+    for name in settings.keys() - known:
+        raise InputError(f"unknown setting {name!r}; the settings are {', '.join(known)}")
+    if not isinstance(model, Model | None):
+        raise InputError(f"the model must come from load_model; got {type(model).__name__}")
+    _warn_of_ignored(found, settings)
+    return MethodSolver(found, model or load_model(), settings)
+
+
+def solve(
+    channels: Channels,
+    model: Model | None = None,
+    *,
+    method: str = "auto",
+    budget_ms: float | None = None,
+    pins: Pins = _NO_PINS,
+    seed: int | None = None,
+    **settings: Any,
+) -> Any:
+    """Choose a coder by any method: a `Result` for one channel or scene, and a list for many.
+
+    Building a method can take seconds, so give many channels at once, or keep a `make_solver`.
+
+    Args:
+        channels: a vector g (2K,) or a `Scene`; or many, as a list or as an array (N, 2K). A
+            matrix H_V goes in a list or an array (N, 2K, 2K), where it cannot be taken for vectors.
+        model, method, settings: as for `make_solver`.
+        budget_ms: the time for each channel. Without one, `auto`, `pino` and `search` take 10 ms
+            and the others run to their end.
+        seed: gives the same random numbers as `pino solve --seed`. The default is 0.
+    """
+    with make_solver(method, model, **settings) as solver:
+        return solver.solve(channels, budget_ms=budget_ms, pins=pins, seed=seed)
+
+
+def check_request(method: Method, channels: Sequence[Any], budget_ms: float | None) -> None:
+    """Refuse what a method cannot be asked, which needs no solver to be built."""
+    if budget_ms is not None:
+        check_budget(budget_ms)
+    if not method.takes_scenes and any(isinstance(channel, Scene) for channel in channels):
+        takers = ", ".join(name for name, other in METHODS.items() if other.takes_scenes)
+        raise InputError(
+            f"method {method.name} takes only single channels, not scenes; use one of {takers}"
+        )
+
+
+def _warn_of_ignored(method: Method, given: dict[str, Any]) -> None:
+    for name, value in given.items():
+        if value is not None and name not in method.reads:
+            message = f"method {method.name} ignores {name}, which is for {readers_of(name)}"
+            warnings.warn(message, stacklevel=3)
+
+
+def _listed(channels: Channels, size: int) -> tuple[Sequence[Any], bool]:
+    """The channels or scenes one by one, and whether one was given by itself."""
+    if isinstance(channels, Scene):
+        return [channels], True
+    if isinstance(channels, list | tuple) and not any(map(np.isscalar, channels)):
+        return channels, False
+    array = as_numbers(channels, "the channel")
+    if array.shape == (size, size):
+        raise InputError(
+            f"an array of shape {array.shape} is ambiguous: give [array] for one matrix, "
+            f"or list(array) for {size} vectors"
+        )
+    return ([array], True) if array.ndim < 2 else (list(array), False)
