@@ -2,11 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := runs/demo
+ARM_DIR ?= build/arm
+IMAGE_DIR ?= build/image
 
-.PHONY: help setup test lint format proto cpp demo builtin
+.PHONY: help setup test test-arm test-image lint format proto cpp demo builtin
 
 help: ## list the targets
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile
 
 setup: $(VENV)/.installed ## make .venv, or bring it up to date, with every extra and tool
 
@@ -19,6 +21,12 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 test: setup ## run the tests; ARGS go to pytest
 	$(BIN)/pytest $(ARGS)
+
+test-arm: ## test the kernels as Arm code under QEMU; ARGS choose other tests
+	PYTHON=$(PYTHON) .ci/test-arm $(ARM_DIR) $(ARGS)
+
+test-image: ## as root: build the CPU image without Docker, and use the service in it
+	.ci/test-image $(IMAGE_DIR)
 
 lint: setup ## check style, types, layers, the .proto, and that the code generated from it is current
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
-# The service's images. From the repository's root:
+# The service's images. They need BuildKit (`docker buildx`) or Buildah: Docker's legacy builder has
+# no `RUN --mount`, and would pull every platform's base. From the repository's root:
 #
-#   CPU          docker build -f docker/Dockerfile -t pino .
+#   CPU          docker buildx build -f docker/Dockerfile -t pino .
 #   desktop GPU  ... --build-arg PLATFORM=gpu      --build-arg NGC=REGISTRY
 #   JetPack 6    ... --build-arg PLATFORM=jetpack6 --build-arg NGC=REGISTRY
 #   JetPack 7    ... --build-arg PLATFORM=jetpack7 --build-arg NGC=REGISTRY
@@ -8,7 +9,7 @@
 # REGISTRY is that of NVIDIA's NGC catalogue, or your mirror of it. --build-arg BASE=IMAGE replaces
 # the platform's base with any Debian or Ubuntu image that has the same CUDA and TensorRT.
 ARG PLATFORM=cpu
-ARG NGC=set-the-ngc-build-argument.invalid
+ARG NGC=use-buildkit-and-set-the-ngc-build-argument.invalid
 ARG BASE=base-${PLATFORM}
 
 FROM python:3.12-slim AS base-cpu
@@ -26,18 +27,24 @@ RUN python3 -c "import ensurepip" 2>/dev/null || { \
 
 # Some NVIDIA images constrain pip to their own versions, which a separate environment need not keep.
 RUN --mount=target=/src PIP_CONSTRAINT= PIP_NO_CACHE_DIR=1 /src/docker/install.sh "${PLATFORM}" /opt/pino
-COPY docker/healthcheck.py /opt/pino/healthcheck.py
+COPY docker/healthcheck.py docker/precompile.py /opt/pino/
 
-# A Jetson's GPU devices belong to the video group.
-RUN useradd --uid 10001 --groups video --home-dir /var/lib/pino --create-home pino
+# A Jetson's GPU devices belong to the groups video and render. Only the number counts, and render's
+# differs between hosts: set RENDER_GID to the host's, or give that to `docker run --group-add`.
+ARG RENDER_GID=104
+RUN groupadd --force render \
+    && groupmod --non-unique --gid "${RENDER_GID}" render \
+    && useradd --uid 10001 --groups video,render --home-dir /var/lib/pino --create-home pino \
+    && install --directory --owner pino /opt/pino/kernels
 USER pino
 WORKDIR /var/lib/pino
 ENV PATH=/opt/pino/bin:${PATH} \
-    NUMBA_CACHE_DIR=/var/lib/pino/numba \
+    NUMBA_CACHE_DIR=/opt/pino/kernels \
     ORT_DISABLE_TELEMETRY=1
 
-# Compile the CPU kernels now. A build has no GPU, so TensorRT's engines are built on the device.
-RUN pino bench --backend numba --budget-ms 10 --updates 3
+# The kernels stay outside the volume, so that an older image's volume cannot hide them. A build has
+# no GPU, so TensorRT's engines are built on the device, and kept in the volume.
+RUN python /opt/pino/precompile.py
 
 VOLUME /var/lib/pino
 EXPOSE 50051

@@ -22,5 +22,7 @@ flags=(--system-site-packages)
 [[ -z ${ISOLATED:-} ]] || flags=()
 "${PYTHON:-python3}" -m venv "${flags[@]}" "$venv"
 # --ignore-installed, because the system's NumPy and SciPy were built for each other, not for ours.
+# Numba imports any `coverage` that it can see, and fails on an old one, so ours hides the system's.
 "$venv/bin/python" -m pip install --ignore-installed --prefer-binary \
-    --requirement "$requirements" "$root" "$@"
+    --requirement "$requirements" 'coverage>=7.6.1' "$root" "$@"
+"$venv/bin/pino" serve --help >/dev/null  # a clash with a system package shows here
