@@ -92,7 +92,7 @@ class _StageEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumType
     """The fallback that the server holds from the start: nothing better was found in time."""
     STAGE_APPLIED: _Stage.ValueType  # 2
     """The request's applied_coder, or applied_coders, bit for bit: leave the switches as they are.
-    It is never sent if a pin makes a switch change.
+    It is never sent if a pin makes a switch change; see STAGE_PINNED.
     """
     STAGE_PREVIOUS: _Stage.ValueType  # 3
     """The link's last coder."""
@@ -103,7 +103,13 @@ class _StageEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumType
     STAGE_PINO: _Stage.ValueType  # 6
     """A PINO iteration."""
     STAGE_SEARCH: _Stage.ValueType  # 7
-    """Tabu search, or trying every coder."""
+    """Tabu search."""
+    STAGE_PINNED: _Stage.ValueType  # 8
+    """The applied coder with its pinned switches corrected. It differs from what the antenna has,
+    so apply it.
+    """
+    STAGE_EXACT: _Stage.ValueType  # 9
+    """Trying every coder."""
 
 class Stage(_Stage, metaclass=_StageEnumTypeWrapper):
     """Where a coder came from. Later releases may add values."""
@@ -114,7 +120,7 @@ STAGE_DEFAULT: Stage.ValueType  # 1
 """The fallback that the server holds from the start: nothing better was found in time."""
 STAGE_APPLIED: Stage.ValueType  # 2
 """The request's applied_coder, or applied_coders, bit for bit: leave the switches as they are.
-It is never sent if a pin makes a switch change.
+It is never sent if a pin makes a switch change; see STAGE_PINNED.
 """
 STAGE_PREVIOUS: Stage.ValueType  # 3
 """The link's last coder."""
@@ -125,7 +131,13 @@ STAGE_PRIOR: Stage.ValueType  # 5
 STAGE_PINO: Stage.ValueType  # 6
 """A PINO iteration."""
 STAGE_SEARCH: Stage.ValueType  # 7
-"""Tabu search, or trying every coder."""
+"""Tabu search."""
+STAGE_PINNED: Stage.ValueType  # 8
+"""The applied coder with its pinned switches corrected. It differs from what the antenna has,
+so apply it.
+"""
+STAGE_EXACT: Stage.ValueType  # 9
+"""Trying every coder."""
 global___Stage = Stage
 
 class _Objective:
@@ -215,8 +227,9 @@ class OptimizeRequest(google.protobuf.message.Message):
         """Switches that this reply must leave shorted."""
     applied_coder: builtins.bytes
     """The coder that the antenna has now. Optional. The reply is no worse than it on this channel,
-    unless it breaks a pin. If it does, a switch has to change: the reply keeps the pins,
-    min_improvement_db does not apply, and the stage is never STAGE_APPLIED.
+    unless it breaks a pin. If it does, a switch has to change, so the stage is never
+    STAGE_APPLIED. The coder with its pinned switches corrected then takes its place, here and for
+    min_improvement_db, and a reply of that coder has STAGE_PINNED.
     """
     min_improvement_db: builtins.float
     """The least improvement over applied_coder that is worth switching for, in dB, at least 0. If
