@@ -14,7 +14,7 @@ import numpy as np
 
 from pino_core import Problem, load_model, rayleigh_channels
 from pino_core.search.anytime import Search
-from pino_core.search.tableau import flip, new_tableau, score_neighbours
+from pino_core.search.tableau import SINGLE, flip, new_tableau, score_neighbours
 from pino_core.support.arrays import Single
 from pino_core.support.simd import LANES, load, store
 
@@ -89,7 +89,7 @@ def main() -> None:
     print(f"multiply-add limit: {1 / multiply_add_ns:.1f} a nanosecond, in float32")
     print(f"a move's {count} multiply-adds at that limit: {limit_ns:.0f} ns")
     print(f"a move, with tabu rules and clock: {move_ns:.0f} ns, {move_ns / limit_ns:.2f} times")
-    tableau = new_tableau(network)
+    tableau = new_tableau(problem.form(), SINGLE)
     print("vector multiply-adds in flip:", count_vector_code(flip, tableau, 0))
     print("vector multiply-adds in score_neighbours:", count_vector_code(score_neighbours, tableau))
 

@@ -70,7 +70,7 @@ def descend_repeatedly(
         for switch in range(size):
             if np.random.random() < 0.5:  # noqa: NPY002
                 tb.flip(tableau, switch)
-        gain, switch, num_unmoved = tb.gain(tableau), 0, 0
+        gain, switch, num_unmoved = tb.value(tableau), 0, 0
         tb.score_neighbours(tableau)
         while num_unmoved < size:
             num_unmoved += 1
@@ -84,12 +84,10 @@ def descend_repeatedly(
 
 
 def coordinate_descent(network: Network) -> Method:
-    tableau = tb.new_tableau(network)
-
     def solve(channel: Complex, rng: np.random.Generator, budget_ms: float | None) -> float:
         deadline_ns = SYSTEM_CLOCK.now_ns() + int((budget_ms or 0) * 1e6)
         problem, best = Problem(network, channel), np.empty(network.num_switches, np.uint8)
-        tb.set_numerator(tableau, problem.numerator)
+        tableau = tb.new_tableau(problem.form(), tb.SINGLE)
         seed = rng.bit_generator.random_raw() >> 32
         descend_repeatedly(tableau, best, seed, deadline_ns, SYSTEM_CLOCK.state)
         return float(problem.gains(best)[0])

@@ -5,10 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pino_core.support.arrays import Complex, as_numbers, finite_complex
+from pino_core.channels.scene import Scene
+from pino_core.support.arrays import Complex, as_numbers, finite_complex, finite_real
 from pino_core.support.errors import InputError
 
 _ENERGY_RANGE = (1e-200, 1e200)  # keeps gains far from float64's own limits
+_NUM_TAPS, _PROFILE_SPREADS = 64, 8  # a delay profile's taps, and its length in rms spreads
 
 
 def channel_vector(
@@ -39,15 +41,15 @@ def channel_vector(
         return matrix @ pattern
 
 
-def check_energy(channel: Complex, energy: float) -> None:
+def check_energy(channel: Complex, energy: float, name: str = "the channel") -> None:
     """Refuse a channel that no coder can be chosen for, given its squared norm."""
     if _ENERGY_RANGE[0] <= energy <= _ENERGY_RANGE[1]:
         return
     if not np.isfinite(channel).all():
-        raise InputError("the channel holds NaN or Inf")
+        raise InputError(f"{name} holds NaN or Inf")
     if not channel.any():
-        raise InputError("the channel is all zero, so every coder has zero gain")
-    raise InputError("the channel's norm is outside 1e-100 to 1e100; rescale it")
+        raise InputError(f"{name} is all zero, so every coder has zero gain")
+    raise InputError(f"{name}'s norm is outside 1e-100 to 1e100; rescale it")
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
@@ -59,6 +61,51 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
 def rayleigh_channels(rng: np.random.Generator, num_channels: int, num_angles: int) -> Complex:
     """(N, 2K) vectors g. An H_V of CN(0, 1) entries and any unit e_T give this distribution."""
     return complex_normal(rng, num_channels, 2 * num_angles)
+
+
+def rayleigh_scene(
+    rng: np.random.Generator,
+    num_angles: int,
+    *,
+    snr_db: float | None = 10.0,
+    subcarrier_hz: ArrayLike | None = None,
+    delay_spread_s: float = 30e-9,
+    num_transmitters: int = 1,
+    num_receivers: int = 1,
+    num_interferers: int = 0,
+) -> Scene:
+    """A random scene. The transmit antennas share unit power, and each interferer has as much.
+
+    Subcarriers Δf apart are correlated by 1 / (1 + j2π Δf τ), as under an exponential delay profile
+    with the rms spread τ. With more than one receiving antenna it is a MIMO scene.
+
+    Args:
+        snr_db: for an isotropic antenna. None: no noise power.
+    """
+    frequencies = None
+    if subcarrier_hz is not None:
+        frequencies = np.atleast_1d(finite_real(subcarrier_hz, "subcarrier_hz"))
+    if not 0 <= delay_spread_s < math.inf:
+        raise InputError(f"the delay spread must be finite and at least 0; got {delay_spread_s:g}")
+    taps = np.ones((1, 1), np.complex128)
+    if frequencies is not None and len(frequencies) > 1:
+        delays = (np.arange(_NUM_TAPS) + rng.random(_NUM_TAPS)) * (_PROFILE_SPREADS / _NUM_TAPS)
+        turns = np.outer(frequencies - frequencies.mean(), delays * delay_spread_s)
+        taps = np.exp(-2j * np.pi * turns - delays / 2) / math.sqrt(np.exp(-delays).sum())
+
+    def draw(*counts: int) -> Complex:
+        paths = complex_normal(rng, taps.shape[1], *counts, 2 * num_angles)
+        channels: Complex = np.tensordot(taps, paths, 1)
+        return channels
+
+    desired = draw(num_receivers, num_transmitters).swapaxes(0, 1) / math.sqrt(num_transmitters)
+    desired = np.ascontiguousarray(desired)
+    return Scene(
+        desired=desired if num_receivers > 1 else desired[0],
+        interference=draw(num_interferers) if num_interferers else None,
+        noise_power=None if snr_db is None else 10 ** (-snr_db / 10),
+        subcarrier_hz=frequencies,
+    )
 
 
 def doppler_correlation(doppler_hz: float, interval_s: float) -> float:

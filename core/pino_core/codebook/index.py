@@ -1,7 +1,8 @@
 """The codebook's index: 8-bit responses in clusters, and the kernels that scan them.
 
 An entry's gain on a channel is |c · w|², for the channel's modes c and the entry's response w. A
-look-up scores each cluster's centre in the same way, and scans only the best clusters.
+look-up scores each cluster's centre in the same way, and scans only the best clusters. A scene's
+entries are scored on its whole form, as if each had its mid-band response at every tone.
 """
 
 from typing import NamedTuple
@@ -10,15 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pino_core.physics.coder import FREE, PinArray
+from pino_core.physics.task import Task
 from pino_core.support.arrays import Bits, Complex, Integers, Single
 from pino_core.support.clock import read_clock
-from pino_core.support.jit import inline, kernel, signed, tight_kernel
+from pino_core.support.jit import fused, inline, kernel, signed, tight_kernel
 from pino_core.support.simd import (
     LANES,
     Vector,
     aligned_zeros,
     any_lane,
     load,
+    log1p,
     num_blocks,
     splat,
     store,
@@ -64,7 +67,37 @@ def to_blocks(rows: NDArray[np.int8]) -> Blocks:
     return blocks
 
 
-@inline
+class _Query(NamedTuple):
+    """A task's channels under one symmetry, scaled to the quantised responses.
+
+    Attributes:
+        rows: (tones, T + J, dimensions, 2).
+        noise: in the same unit; 0 if the goal is the summed power.
+    """
+
+    rows: Single
+    num_desired: int
+    noise: float
+
+
+@fused
+def _score_rows(blocks: Blocks, block: int, query: _Query) -> Vector:
+    rows = query.rows
+    total = splat(np.float32(0))
+    for tone in range(rows.shape[0]):
+        signal = _score_block(blocks, block, rows[tone, 0])
+        for row in range(1, query.num_desired):
+            signal += _score_block(blocks, block, rows[tone, row])
+        if query.noise > 0:
+            noise = splat(np.float32(query.noise))
+            for row in range(query.num_desired, rows.shape[1]):
+                noise += _score_block(blocks, block, rows[tone, row])
+            signal = signal / noise if rows.shape[0] == 1 else log1p(signal / noise)
+        total += signal
+    return total
+
+
+@fused
 def _score_block(blocks: Blocks, block: int, query: Single) -> Vector:
     re_re = im_im = re_im = im_re = splat(np.float32(0))
     at = block * blocks.shape[1] * 2 * LANES
@@ -117,14 +150,18 @@ def _scan(
     blocks: Blocks,
     span: tuple[int, int],
     symmetry: int,
-    query: Single,
+    query: _Query,
     pins: PinArray,
     heap: tuple[Single, Integers, Single],
 ) -> None:
     """Put the best of the blocks in `span` on the heap, named slot·S + symmetry."""
     scores, names, lanes = heap
+    is_plain = query.rows.shape[0] * query.rows.shape[1] == 1
     for block in range(span[0], span[1]):
-        block_scores = _score_block(blocks, block, query)
+        if is_plain:
+            block_scores = _score_block(blocks, block, query.rows[0, 0])
+        else:
+            block_scores = _score_rows(blocks, block, query)
         if any_lane(block_scores > scores[0]):
             store(lanes, 0, block_scores)
             for lane in range(LANES):
@@ -138,11 +175,40 @@ def _scan(
 
 
 @kernel
+def _queries(index: Index, task: Task) -> tuple[Single, float, float]:
+    """The rows of each symmetry's query, their noise, and what a unit response hears unwanted."""
+    num_symmetries, dimensions, num_modes = index.images.shape
+    modes = task.modes[0]
+    num_tones, num_rows, _ = modes.shape
+    largest_mode = 1e-300
+    for tone in range(num_tones):
+        for row in range(num_rows):
+            for mode in range(num_modes):
+                value = modes[tone, row, mode]
+                largest_mode = max(largest_mode, abs(value.real), abs(value.imag))
+    queries = np.empty((num_symmetries, num_tones, num_rows, dimensions, 2), np.float32)
+    unwanted = 0.0
+    for symmetry in range(num_symmetries):
+        for tone in range(num_tones):
+            for row in range(num_rows):
+                for dimension in range(dimensions):
+                    total = 0j
+                    for mode in range(num_modes):
+                        total += index.images[symmetry, dimension, mode] * modes[tone, row, mode]
+                    re, im = total.real / largest_mode, total.imag / largest_mode
+                    queries[symmetry, tone, row, dimension, 0] = re
+                    queries[symmetry, tone, row, dimension, 1] = im
+                    unwanted += (re * re + im * im) * (row >= task.num_desired)
+    unwanted /= num_symmetries * num_tones * dimensions * index.step**2
+    return queries, task.noise_power / (largest_mode * index.step) ** 2, unwanted
+
+
+@kernel
 def look_up(
     index: Index,
-    modes: Complex,
+    task: Task,
     pins: PinArray,
-    effort: tuple[float, int, int],
+    effort: tuple[float, int, int, float],
     deadline_ns: int,
     clock: Integers,
 ) -> Bits:
@@ -151,23 +217,16 @@ def look_up(
     `effort` is the share of the centres to score, the clusters to scan and the entries to return.
     At least one cluster is scanned, however late it is.
     """
-    centre_share, num_clusters, num_entries = effort
-    num_symmetries, dimensions, num_modes = index.images.shape
-    largest_mode = 1e-300
-    for mode in range(num_modes):
-        largest_mode = max(largest_mode, abs(modes[mode].real), abs(modes[mode].imag))
-    queries = np.empty((num_symmetries, dimensions, 2), np.float32)
+    centre_share, num_clusters, num_entries, spread = effort
+    num_symmetries = len(index.orders)
+    queries, noise, unwanted = _queries(index, task)
     lanes = np.empty(LANES, np.float32)
     clusters = (np.zeros(num_clusters, np.float32), np.zeros(num_clusters, np.int64), lanes)
     for symmetry in range(num_symmetries):
-        for dimension in range(dimensions):
-            total = 0j
-            for mode in range(num_modes):
-                total += index.images[symmetry, dimension, mode] * modes[mode]
-            queries[symmetry, dimension, 0] = total.real / largest_mode
-            queries[symmetry, dimension, 1] = total.imag / largest_mode
+        # A centre stands for entries all around it, whose nulls lie elsewhere than its own.
+        query = _Query(queries[symmetry], task.num_desired, noise + spread * unwanted)
         span = (signed(0), signed(np.ceil(centre_share * len(index.centres))))
-        _scan(index, index.centres, span, symmetry, queries[symmetry], pins[:0], clusters)
+        _scan(index, index.centres, span, symmetry, query, pins[:0], clusters)
 
     num_pinned = 0
     for switch in range(len(pins)):
@@ -177,7 +236,8 @@ def look_up(
     for rank in range(_sort_heap(clusters[0], clusters[1])):
         cluster, symmetry = divmod(clusters[1][rank], num_symmetries)
         span = (index.first_block[cluster], index.first_block[cluster + 1])
-        _scan(index, index.entries, span, symmetry, queries[symmetry], checked_pins, found)
+        query = _Query(queries[symmetry], task.num_desired, noise)
+        _scan(index, index.entries, span, symmetry, query, checked_pins, found)
         if read_clock(clock, 0) >= deadline_ns:
             break
 

@@ -13,4 +13,4 @@ def benchmark_channels(objective: Objective) -> tuple[Complex, Real]:
     are not proven optimal.
     """
     arrays = read_npz(DATA_DIR / "grid5x5-best.npz")
-    return arrays["channels"], arrays["realized_gain" if objective.is_realized else "gain"]
+    return arrays["channels"], arrays["realized_gain" if objective.name == "realized" else "gain"]

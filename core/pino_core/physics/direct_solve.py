@@ -1,4 +1,6 @@
-"""The direct float64 solve of the switched network. Every reported gain comes from here."""
+"""The direct float64 solve of the switched network. Every reported figure comes from here."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,10 +8,31 @@ from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import inline, kernel, signed, tight_kernel, unsigned
 from pino_core.support.simd import LANES, load, store
 
-NORMALIZED, REALIZED, RETURN_LOSS_DB = 0, 1, 2
-"""The columns of `measure_coders`."""
+NORMALIZED, REALIZED = 0, 1
+"""The values of `Circuit.objective`."""
 
-_LEAST_REFLECTION = 1e-30  # keeps a perfect match's return loss finite, at 300 dB
+
+class Circuit(NamedTuple):
+    """A network as kernels take it: polynomials in frequency, piece by piece across a band.
+
+    A piece's variable runs from 0 to 1 between its edges. A flat circuit has one piece with one
+    coefficient, and so is the same at every frequency; a wideband one has cubics.
+
+    Attributes:
+        edges_hz: (pieces + 1,) rising.
+        impedance: (pieces, coefficients, Q+1, Q+1) Z, the constant first.
+        radiation: (pieces, coefficients, Q+1, M) each port's pattern, in modes.
+        num_modes: the leading modes that search keeps.
+        realized_scale: √(16π R₀ / (η K)).
+    """
+
+    edges_hz: Real
+    impedance: Complex
+    radiation: Complex
+    num_modes: int
+    objective: int
+    receiver_ohm: complex
+    realized_scale: float
 
 
 @inline
@@ -17,18 +40,26 @@ def power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@kernel
-def project(basis: Complex, channel: Complex, modes: Complex) -> float:
-    """Write modes = basis · channel, and return the channel's squared norm."""
-    for row in range(len(basis)):
-        total = 0j
-        for k in range(len(channel)):
-            total += basis[row, k] * channel[k]
-        modes[row] = total
-    energy = 0.0
-    for k in range(len(channel)):
-        energy += power(channel[k])
-    return energy
+@tight_kernel
+def locate(edges_hz: Real, frequency_hz: float) -> tuple[int, float]:
+    """The piece that holds a frequency, and its variable there."""
+    piece = 0
+    while piece + 2 < len(edges_hz) and frequency_hz > edges_hz[piece + 1]:
+        piece += 1
+    return piece, (frequency_hz - edges_hz[piece]) / (edges_hz[piece + 1] - edges_hz[piece])
+
+
+@inline
+def entry(terms: Complex, x: float, i: int, j: int) -> complex:
+    """Entry (i, j) of a piece's matrix, given as `terms` (1 or 4, rows, columns)."""
+    constant: complex = terms[0, i, j]
+    if len(terms) == 1:
+        return constant
+    b, c, d = terms[1, i, j], terms[2, i, j], terms[3, i, j]
+    return complex(
+        constant.real + x * (b.real + x * (c.real + x * d.real)),
+        constant.imag + x * (b.imag + x * (c.imag + x * d.imag)),
+    )
 
 
 @tight_kernel
@@ -66,11 +97,14 @@ def _eliminate(system: Real) -> bool:
 
 
 @kernel
-def solve_currents(impedance: Complex, coder: Bits, currents: Complex) -> bool:
-    """Write the port currents i = [1; −(Z_PP + Z_L)⁻¹ z_PA]. False if the state is singular.
+def radiate(circuit: Circuit, frequency_hz: float, coder: Bits, pattern: Complex) -> complex:
+    """Write the coder's pattern per ampere at the feed, in modes, and return Z_in.
 
-    Open ports carry no current, so only the shorted ones are eliminated.
+    The port currents are i = [1; −(Z_PP + Z_L)⁻¹ z_PA]. Open ports carry none, so only the shorted
+    ones are eliminated. A singular state has a zero pattern and Z_in = 0.
     """
+    piece, x = locate(circuit.edges_hz, frequency_hz)
+    impedance, radiation = circuit.impedance[piece], circuit.radiation[piece]
     ports = np.zeros(len(coder) + 1, np.uint64)  # the shorted ports, then the feed
     size = 0
     for switch in range(len(coder)):
@@ -82,103 +116,58 @@ def solve_currents(impedance: Complex, coder: Bits, currents: Complex) -> bool:
     count, imaginary = unsigned(size), unsigned(width)
     for i in range(count):
         for j in range(unsigned(size + 1)):
-            entry = impedance[ports[i], ports[j]]
-            system[i, j], system[i, imaginary + j] = entry.real, entry.imag
-    currents[:] = 0
-    if not _eliminate(system):
-        return False
-    for k in range(size - 1, -1, -1):
-        total = -complex(system[k, size], system[k, width + size])
-        for j in range(unsigned(k + 1), count):
-            total -= complex(system[k, j], system[k, imaginary + j]) * currents[ports[j]]
-        currents[ports[k]] = total
-    currents[0] = 1
-    return True
-
-
-@kernel
-def radiate(impedance: Complex, radiation: Complex, coder: Bits, pattern: Complex) -> complex:
-    """Write the coder's pattern per ampere at the feed, in modes, and return Z_in.
-
-    `radiation` is (Q+1, modes). A singular state has a zero pattern and Z_in = 0.
-    """
-    currents = np.empty(len(impedance), np.complex128)
+            value = entry(impedance, x, ports[i], ports[j])
+            system[i, j], system[i, imaginary + j] = value.real, value.imag
     pattern[:] = 0
+    if not _eliminate(system):
+        return 0j
+    currents = np.ones(size + 1, np.complex128)
     input_impedance = 0j
-    if solve_currents(impedance, coder, currents):
-        for port in range(len(currents)):
-            current = currents[port]
-            if current != 0:
-                input_impedance += impedance[0, port] * current
-                for mode in range(len(pattern)):
-                    pattern[mode] += radiation[port, mode] * current
+    for k in range(size, -1, -1):
+        row, current = unsigned(k), 1 + 0j if k == size else 0j
+        for j in range(unsigned(k + 1), unsigned(size + 1)):
+            current -= complex(system[row, j], system[row, imaginary + j]) * currents[j]
+        currents[row] = current
+        input_impedance += entry(impedance, x, 0, ports[row]) * current
+        for mode in range(unsigned(len(pattern))):
+            pattern[mode] += entry(radiation, x, ports[row], mode) * current
     return input_impedance
 
 
-@kernel
-def measure_coder(
-    impedance: Complex,
-    radiation: Complex,
-    receiver_ohm: complex,
-    realized_scale: float,
-    modes: Complex,
-    coder: Bits,
-) -> tuple[float, float, float]:
-    """The normalized gain, realized gain and return loss in dB. All 0 for a singular state."""
-    pattern = np.empty(len(modes), np.complex128)
-    input_impedance = radiate(impedance, radiation, coder, pattern)
-    received, radiated = 0j, 0.0
-    for mode in range(len(modes)):
-        received += modes[mode] * pattern[mode]
-        radiated += power(pattern[mode])
-    loop = power(input_impedance + receiver_ohm)
-    normalized = power(received) / radiated
-    realized = realized_scale**2 * power(received) / loop
-    reflection = power(input_impedance - receiver_ohm.conjugate()) / loop
-    if not normalized + realized + reflection < np.inf:
-        return 0.0, 0.0, 0.0
-    return normalized, realized, -10 * np.log10(max(reflection, _LEAST_REFLECTION))
+@tight_kernel
+def response_scale(circuit: Circuit, radiated: float, input_impedance: complex) -> complex:
+    """What turns a pattern of squared norm `radiated` into a response. 0 for a singular state."""
+    scale = complex(1 / np.sqrt(radiated))
+    if circuit.objective == REALIZED:
+        loop = input_impedance + circuit.receiver_ohm
+        scale = loop.conjugate() * (circuit.realized_scale / power(loop))
+    return scale if power(scale) * radiated < np.inf else 0j
+
+
+@inline
+def squared_norm(values: Complex) -> float:
+    total = 0.0
+    for k in range(len(values)):
+        total += power(values[k])
+    return total
 
 
 @kernel
-def measure_coders(
-    impedance: Complex,
-    radiation: Complex,
-    receiver_ohm: complex,
-    realized_scale: float,
-    modes: Complex,
-    coders: Bits,
-) -> Real:
-    """(N, 3) `measure_coder` for each of `coders`."""
-    table = np.empty((len(coders), 3))
-    for n in range(len(coders)):
-        table[n, NORMALIZED], table[n, REALIZED], table[n, RETURN_LOSS_DB] = measure_coder(
-            impedance, radiation, receiver_ohm, realized_scale, modes, coders[n]
-        )
-    return table
+def scale_patterns(circuit: Circuit, patterns: Complex, input_impedances: Complex) -> None:
+    """Turn `patterns` (N, modes) into responses."""
+    for n in range(len(patterns)):
+        pattern = patterns[n]
+        scale = response_scale(circuit, squared_norm(pattern), input_impedances[n])
+        for mode in range(len(pattern)):
+            pattern[mode] = pattern[mode] * scale if scale != 0 else 0j
 
 
 @kernel
-def respond(
-    impedance: Complex,
-    radiation: Complex,
-    receiver_ohm: complex,
-    realized_scale: float,
-    is_realized: bool,
-    coders: Bits,
-) -> Complex:
+def respond(circuit: Circuit, frequency_hz: float, coders: Bits) -> Complex:
     """(N, modes) each coder's response w, whose product with a channel's modes is h."""
-    responses = np.empty((len(coders), radiation.shape[1]), np.complex128)
+    patterns = np.empty((len(coders), circuit.radiation.shape[3]), np.complex128)
+    input_impedances = np.empty(len(coders), np.complex128)
     for n in range(len(coders)):
-        pattern = responses[n]
-        loop = radiate(impedance, radiation, coders[n], pattern) + receiver_ohm
-        radiated = 0.0
-        for mode in range(len(pattern)):
-            radiated += power(pattern[mode])
-        scale = complex(1 / np.sqrt(radiated))
-        if is_realized:
-            scale = loop.conjugate() * (realized_scale / power(loop))
-        is_sound = power(scale) * radiated < np.inf
-        for mode in range(len(pattern)):
-            pattern[mode] = pattern[mode] * scale if is_sound else 0j
-    return responses
+        input_impedances[n] = radiate(circuit, frequency_hz, coders[n], patterns[n])
+    scale_patterns(circuit, patterns, input_impedances)
+    return patterns

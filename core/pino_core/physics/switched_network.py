@@ -1,27 +1,35 @@
-"""An antenna under an objective, in the one form that every solver works on.
+"""An antenna with its switches, under an objective: the matrices that no channel changes.
 
 With port currents i(b) = [1; −(Z_PP + Z_L(b))⁻¹ z_PA], each objective is ‖N i‖² / ‖D i‖².
-`Network` holds Z and D, which no channel changes; `Problem` adds N.
+`Network` holds Z and D; `Problem` adds N.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from pino_core.antenna.multiport import Antenna
 from pino_core.physics import direct_solve
-from pino_core.physics.objective import Objective
-from pino_core.support.arrays import Bits, Complex
+from pino_core.physics.direct_solve import Circuit
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.errors import InputError
-from pino_core.support.units import FREE_SPACE_OHM
+from pino_core.support.simd import LANES, aligned_zeros, num_blocks
+from pino_core.support.units import FREE_SPACE_OHM, format_hz
 
 RANK_TOLERANCE = 1e-6
 """Modes weaker than this, relative to the strongest, are left out while searching. It is a
 numerical rank, not an energy threshold: the best coders live in the weak modes."""
 
+_ROUNDING = 1e-13  # modes weaker than this are rounding errors, and are left out altogether
+_BAND_SLACK = 1e-7  # relative: a frequency stored as float32 may be this far outside the band
+_FIT_TOLERANCE = 1e-10  # of a cubic piece, relative to the matrix's largest entry
+_MAX_BAND_VALUES = 2**22  # past this size, pieces are not divided further
+
 
 class Network:
-    """The matrices of an antenna under an objective.
+    """The matrices of an antenna under an objective, at its own frequency unless said otherwise.
 
     Real switches are folded in by a change of port variables, x = v + z_on·i and y = i + v/z_off,
     one of which is zero in each state. So solvers always see ideal switches.
@@ -29,11 +37,13 @@ class Network:
     Attributes:
         impedance: (Q+1, Q+1) Z, in ohms.
         denominator: (rows, Q+1) D: `num_modes` rows if normalized, and one if realized.
-        basis: (M, 2K) orthonormal patterns, strongest first. A channel's modes are basis · g.
-            Their phases vary between LAPACK builds, so never store anything in terms of them.
+        basis: (M, 2K) orthonormal patterns that span the whole band, strongest first. A channel's
+            modes are basis · g. Their phases vary between LAPACK builds, so never store anything
+            in terms of them.
         radiation: (Q+1, M) each port's pattern in that basis.
         num_modes: the numerical rank of E_oc, at most M.
-        realized_scale: √(16π R₀ / (η K)).
+        circuit: all that, for kernels.
+        basis_parts: the basis as `task.project` takes it.
     """
 
     def __init__(self, antenna: Antenna, objective: Objective | None = None) -> None:
@@ -41,45 +51,132 @@ class Network:
         self.objective = objective or Objective()
         self.num_switches = antenna.num_switches
         self.num_angles = antenna.num_angles
-
-        switched = np.diag(np.arange(len(antenna.z)) > 0)
-        try:
-            to_currents = np.linalg.inv(
-                np.eye(len(antenna.z)) + antenna.switch.off_siemens * switched @ antenna.z
-            )
-        except np.linalg.LinAlgError as error:
-            raise InputError("the switch's off impedance makes the network singular") from error
-        self.impedance: Complex = (antenna.z + antenna.switch.on_ohm * switched) @ to_currents
-
-        patterns, strengths, currents = np.linalg.svd(antenna.e_oc, full_matrices=False)
-        self.num_modes = int((strengths > RANK_TOLERANCE * strengths[0]).sum())
-        self.basis: Complex = np.ascontiguousarray(patterns.T)
-        self.radiation: Complex = np.ascontiguousarray(
-            (strengths[:, None] * currents @ to_currents).T
-        )
+        self.basis, self.num_modes, self._num_band_modes = _pattern_basis(antenna)
+        self.impedance, self.radiation = self._matrices(antenna)
 
         receiver_ohm = complex(self.objective.receiver_ohm)
-        self.realized_scale = math.sqrt(
-            16 * math.pi * receiver_ohm.real / (FREE_SPACE_OHM * antenna.num_angles)
+        self.circuit = Circuit(
+            np.array([0.0, 1.0]),
+            self.impedance[None, None],
+            self.radiation[None, None],
+            self.num_modes,
+            OBJECTIVES.index(self.objective.name),
+            receiver_ohm,
+            math.sqrt(16 * math.pi * receiver_ohm.real / (FREE_SPACE_OHM * antenna.num_angles)),
         )
         self.denominator: Complex = np.ascontiguousarray(self.radiation.T[: self.num_modes])
-        if self.objective.is_realized:
+        if self.circuit.objective == direct_solve.REALIZED:
             self.denominator = self.impedance[:1].copy()
             self.denominator[0, 0] += receiver_ohm
-        self.circuit = (self.impedance, self.radiation, receiver_ohm, self.realized_scale)
-        """The leading arguments of the kernels in `pino_core.physics.direct_solve`."""
+        self.realized_scale = self.circuit.realized_scale
+        self.own_hz: Real = np.array([antenna.frequency_hz])
+
+        blocks = num_blocks(len(self.basis))
+        padded = np.pad(self.basis, ((0, blocks * LANES - len(self.basis)), (0, 0)))
+        by_block = padded.reshape(blocks, LANES, -1).transpose(0, 2, 1)
+        self.basis_parts: Real = aligned_zeros((*by_block.shape[:2], 2, LANES), np.float64)
+        self.basis_parts[:, :, 0], self.basis_parts[:, :, 1] = by_block.real, by_block.imag
+
+    def circuit_for(self, lowest_hz: float, highest_hz: float) -> Circuit:
+        """The circuit that holds from one frequency to another, both inside the antenna's band."""
+        own_hz, band_hz = self.antenna.frequency_hz, self.antenna.band_hz
+        if max(own_hz - lowest_hz, highest_hz - own_hz) <= 0:
+            return self.circuit
+        slack_hz = _BAND_SLACK * own_hz
+        if band_hz[0] - slack_hz <= lowest_hz and highest_hz <= band_hz[-1] + slack_hz:
+            return self.circuit if len(band_hz) == 1 else self._band_circuit
+        outside = format_hz(lowest_hz if lowest_hz < band_hz[0] - slack_hz else highest_hz)
+        if len(band_hz) == 1:
+            raise InputError(
+                f"the subcarrier at {outside} is outside the antenna's band, which is the one "
+                f"frequency {format_hz(own_hz)}; use a wideband antenna, or have this one taken "
+                "as flat (`flat`, or --flat)"
+            )
+        raise InputError(
+            f"the subcarrier at {outside} is outside the antenna's band, {format_hz(band_hz[0])} "
+            f"to {format_hz(band_hz[-1])}; subcarrier_hz holds absolute frequencies in hertz"
+        )
 
     def numerators(self, modes: Complex) -> Complex:
         """(..., Q+1) N for channels given by their modes (..., `num_modes` or more)."""
-        kept = slice(self.num_modes)
-        scale = self.realized_scale if self.objective.is_realized else 1.0
+        kept, circuit = slice(self.num_modes), self.circuit
+        scale = circuit.realized_scale if circuit.objective == direct_solve.REALIZED else 1.0
         return scale * modes[..., kept] @ self.radiation[:, kept].T
 
-    def responses(self, coders: Bits) -> Complex:
+    def responses(self, coders: Bits, frequency_hz: float | None = None) -> Complex:
         """(N, M) each coder's w, such that h = w · (basis · g) and its gain is |h|².
 
         h is gᵀe / ‖e‖ if normalized and √(16π R₀ / (η K)) gᵀe / (Z_in + Z₀) if realized, for the
         pattern e of one ampere at the feed.
         """
         coders = np.ascontiguousarray(coders, np.uint8).reshape(-1, self.num_switches)
-        return direct_solve.respond(*self.circuit, self.objective.is_realized, coders)
+        at_hz = self.antenna.frequency_hz if frequency_hz is None else float(frequency_hz)
+        return direct_solve.respond(self.circuit_for(at_hz, at_hz), at_hz, coders)
+
+    def scale_responses(self, patterns: Complex, input_impedances: Complex) -> Complex:
+        """(N, modes) the responses that go with patterns (N, modes) and their Z_in (N,)."""
+        responses = np.array(patterns, np.complex128, order="C")
+        impedances = np.array(input_impedances, np.complex128)
+        direct_solve.scale_patterns(self.circuit, responses, impedances)
+        return responses
+
+    def _matrices(self, antenna: Antenna) -> tuple[Complex, Complex]:
+        """Z and the radiation of an antenna at one frequency, with its switches folded in."""
+        on_ohm, off_siemens = np.append(0, antenna.on_ohm), np.append(0, antenna.off_siemens)
+        try:
+            to_currents = np.linalg.inv(np.eye(len(antenna.z)) + off_siemens[:, None] * antenna.z)
+        except np.linalg.LinAlgError as error:
+            raise InputError("the switch's off impedance makes the network singular") from error
+        radiation = (self.basis.conj() @ antenna.e_oc @ to_currents).T
+        return (antenna.z + np.diag(on_ohm)) @ to_currents, np.ascontiguousarray(radiation)
+
+    @functools.cached_property
+    def _band_circuit(self) -> Circuit:
+        """Cubics through four frequencies of each piece, halved until they also fit a fifth.
+
+        With ideal switches they are the antenna's own splines, and nothing is halved.
+        """
+        ports = len(self.impedance)
+        nodes = np.array([0, 0.25, 0.75, 1, 0.5])
+        to_terms = np.linalg.inv(np.vander(nodes[:4], increasing=True))
+        edges_hz = np.array(self.antenna.band_hz)
+
+        @functools.cache
+        def matrices(frequency_hz: float) -> Complex:
+            return np.hstack(self._matrices(self.antenna.at(frequency_hz)))
+
+        while True:
+            at_hz = edges_hz[:-1, None] + np.diff(edges_hz)[:, None] * nodes
+            values = np.array([[matrices(f) for f in piece] for piece in at_hz.tolist()])
+            terms = np.einsum("cn,pnij->pcij", to_terms, values[:, :4])
+            misfit = np.einsum("c,pcij->pij", 0.5 ** np.arange(4), terms) - values[:, 4]
+            is_rough = np.zeros(len(terms), bool)
+            for part in (np.s_[..., :ports], np.s_[..., ports:]):
+                errors = np.abs(misfit[part]).max(axis=(1, 2))
+                is_rough |= errors > _FIT_TOLERANCE * np.abs(values[part]).max()
+            if not is_rough.any() or terms.size > _MAX_BAND_VALUES:
+                return self.circuit._replace(
+                    edges_hz=edges_hz,
+                    impedance=np.ascontiguousarray(terms[..., :ports]),
+                    radiation=np.ascontiguousarray(terms[..., ports:]),
+                    num_modes=self._num_band_modes,
+                )
+            edges_hz = np.sort(np.append(edges_hz, at_hz[is_rough, 4]))
+
+
+def _pattern_basis(antenna: Antenna) -> tuple[Complex, int, int]:
+    """The basis, and the numerical ranks at the antenna's own frequency and across its band."""
+    patterns, strengths, _ = np.linalg.svd(antenna.e_oc, full_matrices=False)
+    strongest = strengths[0]
+    num_modes = int((strengths > RANK_TOLERANCE * strongest).sum())
+    if len(antenna.band_hz) > 1:
+        own = patterns[:, :num_modes]
+        rest = np.hstack([antenna.at(f).e_oc for f in antenna.band_hz.tolist()])
+        more, more_strengths, _ = np.linalg.svd(rest - own @ (own.conj().T @ rest), False)
+        more = more[:, more_strengths > _ROUNDING * strongest][:, : len(own) - num_modes]
+        # The weakest are mostly rounding errors, and so are not yet at right angles to `own`.
+        more = np.linalg.qr(np.hstack([own, more]))[0][:, num_modes:]
+        patterns = np.hstack([own, more])
+        strengths = np.append(strengths[:num_modes], more_strengths[: more.shape[1]])
+    basis = np.ascontiguousarray(patterns.T[strengths > _ROUNDING * strongest])
+    return basis, num_modes, int((strengths > RANK_TOLERANCE * strongest).sum())

@@ -1,54 +1,70 @@
 """The network in one switch state, kept so that a flip is one principal pivot.
 
 Each switch has an input that its state holds at zero (current if open, voltage if short) and an
-output (the other of the two). The tableau A maps the Q inputs to the Q outputs, then to N i and
-the rows of D i; the column f is what one ampere at the feed adds to those rows. Flipping switch q
+output (the other of the two). The matrix A maps the Q inputs to the Q outputs, then to the rows of
+a `Form`; the column f is what one ampere at the feed adds to those rows. Flipping switch q
 exchanges its input and output, which is the rank-one update
 
     A ← A − A[:, q] A[q, :] / A[q, q],    f ← f − A[:, q] f[q] / A[q, q].
 
-That costs O(Q·(Q + rows)). The update of f alone gives all Q neighbours' gains, in O(Q·rows).
+That costs O(Q·(Q + rows)). The update of f alone gives all Q neighbours' values, in O(Q·rows).
+A tableau has one such layer for each of its form's frequencies, and flips them together.
 
-Use: `new_tableau` once for each thread, `set_numerator` for each channel, `reset` to a coder, then
-`flip`, `gain` and `score_neighbours`. Rounding errors add up over flips, so reset now and then: in
-float32, every few hundred flips. A pivot on a singular state leaves NaN until the next reset.
+Use: `new_tableau` for a form, `reset` to a coder, then `flip`, `value` and `score_neighbours`.
+Rounding errors add up over flips, so reset now and then: in float32, every few hundred flips. A
+pivot on a singular state leaves NaN until the next reset.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from pino_core.physics.switched_network import Network
-from pino_core.support.arrays import Bits, Complex
-from pino_core.support.jit import inline, signed, tight_kernel, unsigned
+from pino_core.physics.direct_solve import power
+from pino_core.physics.form import Form
+from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.jit import fused, kernel, signed, tight_kernel, unsigned
 from pino_core.support.simd import (
     CELL,
     LANES,
     Vector,
-    aligned_zeros,
     fill,
     lane_numbers,
     load,
-    num_blocks,
+    log1p,
     splat,
     store,
     where,
+    zeros_like,
 )
 
-_FEED, _DIAGONAL, _COLUMN = 0, 2, 4  # rows of `sides`; each one's imaginary parts come next
+SINGLE, DOUBLE = np.empty(0, np.float32), np.empty(0, np.float64)
+"""The precisions of a tableau, as kernels are told them."""
+
+_FEED, _DIAGONAL, _COLUMN = 0, 2, 4  # rows of a layer's sides; the imaginary parts come next
+_SIDES = 6
+
+
+class Rows(NamedTuple):
+    """What follows a layer's Q rows: the denominator's, then each tone's desired and unwanted."""
+
+    num_denominator: int
+    num_tones: int
+    num_desired: int
+    num_unwanted: int
+    takes_log: bool
+    """Whether the value is the mean of ln(1 + ratio). One tone's ratio ranks coders as well."""
 
 
 class Tableau(NamedTuple):
     """One thread's tableau.
 
     Attributes:
-        cells: (blocks, rows, CELL) A, in blocks of eight columns.
-        sides: (6, padded rows) f, the diagonal of A, and room for a pivot's column.
+        cells: (layers, blocks, rows, CELL) A, in blocks of eight columns.
+        sides: (layers · 6, padded rows) f, the diagonal of A, and room for a pivot's column.
         coder: (Q,) the state that it is in.
-        scores: (padded Q,) each neighbour's gain, after `score_neighbours`.
+        scores: (padded Q,) each neighbour's value, after `score_neighbours`.
         open_cells, open_sides: the state with every switch open.
-        numerator_scale: what N is multiplied by, to match the scale given to D.
     """
 
     cells: NDArray[Any]
@@ -57,40 +73,96 @@ class Tableau(NamedTuple):
     scores: NDArray[Any]
     open_cells: NDArray[Any]
     open_sides: NDArray[Any]
-    numerator_scale: float
+    rows: Rows
 
 
-def new_tableau(network: Network, dtype: DTypeLike = np.float32) -> Tableau:
-    """A tableau in float32 or float64, scaled so that the antenna's units cannot overflow it."""
-    size = network.num_switches
-    ohms = np.abs(network.impedance).max() or 1.0
-    volts = np.abs(network.denominator).max() or 1.0
-    matrix = np.vstack(
-        [network.impedance[1:] / ohms, np.zeros(size + 1), network.denominator / volts]
-    )
-    rows, blocks = len(matrix), num_blocks(size)
-    padded = np.pad(matrix[:, 1:], ((0, 0), (0, blocks * LANES - size)))
-    by_block = padded.reshape(rows, blocks, LANES).transpose(1, 0, 2)
-    cells, open_cells = (aligned_zeros((blocks, rows, CELL), dtype) for _ in range(2))
-    sides, open_sides = (aligned_zeros((6, num_blocks(rows) * LANES), dtype) for _ in range(2))
-    open_cells[..., :LANES], open_cells[..., LANES:] = by_block.real, by_block.imag
-    for side, values in ((_FEED, matrix[:, 0]), (_DIAGONAL, np.diagonal(matrix[:size, 1:]))):
-        open_sides[side : side + 2, : len(values)] = values.real, values.imag
-    scores = aligned_zeros((blocks * LANES,), dtype)
-    coder = np.ones(size, np.uint8)
-    return Tableau(cells, sides, coder, scores, open_cells, open_sides, float(1 / volts))
+@kernel
+def _blank_tableau(num_layers: int, size: int, rows: Rows, precision: NDArray[Any]) -> Tableau:
+    height = size + rows.num_denominator + rows.num_tones * (rows.num_desired + rows.num_unwanted)
+    blocks, width = (size + LANES - 1) // LANES, (height + LANES - 1) // LANES * LANES
+    cells = zeros_like(precision, 2 * num_layers * blocks * height * CELL)
+    sides = zeros_like(precision, 2 * num_layers * _SIDES * width)
+    both_cells = cells.reshape(2, num_layers, blocks, height, CELL)
+    both_sides = sides.reshape(2, num_layers * _SIDES, width)
+    coder, scores = np.ones(size, np.uint8), zeros_like(precision, blocks * LANES)
+    return Tableau(both_cells[0], both_sides[0], coder, scores, both_cells[1], both_sides[1], rows)
+
+
+@kernel
+def new_tableau(form: Form, precision: NDArray[Any]) -> Tableau:
+    """A tableau with every switch open, scaled so that the antenna's units cannot overflow it."""
+    num_layers, num_tones, num_desired, ports = form.desired.shape
+    takes_log = form.has_rate and num_layers * num_tones > 1
+    num_denominator, num_unwanted = form.denominator.shape[1], form.interference.shape[2]
+    rows = Rows(num_denominator, num_tones, num_desired, num_unwanted, takes_log)
+    tableau = _blank_tableau(num_layers, ports - 1, rows, precision)
+    per_ohm, per_volt = _inverse_peak(form.impedance[0]), _inverse_peak(form.denominator[0])
+    for layer in range(num_layers):
+        row = _set_rows(tableau, layer, 0, form.impedance[layer][1:], per_ohm)
+        row = _set_rows(tableau, layer, row, form.denominator[layer], per_volt)
+        for tone in range(num_tones):
+            row = _set_rows(tableau, layer, row, form.desired[layer, tone], per_volt)
+            row = _set_rows(tableau, layer, row, form.interference[layer, tone], per_volt)
+        for switch in range(ports - 1):
+            own = form.impedance[layer, switch + 1, switch + 1]
+            tableau.open_sides[layer * _SIDES + _DIAGONAL, switch] = own.real * per_ohm
+            tableau.open_sides[layer * _SIDES + _DIAGONAL + 1, switch] = own.imag * per_ohm
+    open_all(tableau)
+    return tableau
 
 
 @tight_kernel
-def set_numerator(tableau: Tableau, numerator: Complex) -> None:
-    """Take a channel's N (Q+1,), such as `Problem.numerator`, from the next `reset` on."""
-    size = len(tableau.coder)
-    feed = numerator[0] * tableau.numerator_scale
-    tableau.open_sides[_FEED, size], tableau.open_sides[_FEED + 1, size] = feed.real, feed.imag
-    for switch in range(size):
-        entry = numerator[switch + 1] * tableau.numerator_scale
-        tableau.open_cells[switch // LANES, size, switch % LANES] = entry.real
-        tableau.open_cells[switch // LANES, size, switch % LANES + LANES] = entry.imag
+def _inverse_peak(matrix: Complex) -> float:
+    peak = 0.0
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            peak = max(peak, power(matrix[i, j]))
+    return 1 / np.sqrt(peak) if peak > 0 else 1.0
+
+
+@tight_kernel
+def _set_rows(tableau: Tableau, layer: int, first: int, matrix: Complex, scale: float) -> int:
+    """Make `matrix` (rows, Q+1) a layer's rows from `first` on, and return the next row."""
+    cells, sides = tableau.open_cells[layer], tableau.open_sides
+    for i in range(len(matrix)):
+        row = unsigned(first + i)
+        sides[layer * _SIDES + _FEED, row] = matrix[i, 0].real * scale
+        sides[layer * _SIDES + _FEED + 1, row] = matrix[i, 0].imag * scale
+        for switch in range(unsigned(len(tableau.coder))):
+            block, lane = switch // unsigned(LANES), switch % unsigned(LANES)
+            value = matrix[i, switch + unsigned(1)]
+            cells[block, row, lane] = value.real * scale
+            cells[block, row, lane + unsigned(LANES)] = value.imag * scale
+    return first + len(matrix)
+
+
+@kernel
+def new_part(whole: Tableau, size: int) -> Tableau:
+    """Room for `size` switches of `whole`, for `cut_out`."""
+    return _blank_tableau(len(whole.cells), size, whole.rows, whole.scores)
+
+
+@tight_kernel
+def cut_out(whole: Tableau, switches: Integers, part: Tableau) -> None:
+    """Make the present state of `whole`, kept to `switches`, the one that `part` opens to.
+
+    So in the part's coder, 1 means unchanged and 0 flipped.
+    """
+    size = len(switches)
+    for layer in range(len(part.cells)):
+        cells, source_cells = part.open_cells[layer], whole.cells[layer]
+        for row in range(cells.shape[1]):
+            source = switches[row] if row < size else row - size + len(whole.coder)
+            for half in range(2):
+                feed, diagonal = layer * _SIDES + _FEED + half, layer * _SIDES + _DIAGONAL + half
+                part.open_sides[feed, row] = whole.sides[feed, source]
+                if row < size:
+                    part.open_sides[diagonal, row] = whole.sides[diagonal, source]
+                for column in range(size):
+                    switch = unsigned(switches[column])
+                    cells[column // LANES, row, column % LANES + half * LANES] = source_cells[
+                        switch // unsigned(LANES), source, signed(switch) % LANES + half * LANES
+                    ]
 
 
 @tight_kernel
@@ -116,11 +188,17 @@ def reset(tableau: Tableau, coder: Bits) -> None:
 @tight_kernel
 def flip(tableau: Tableau, switch: int) -> None:
     """Change the state of `switch`, numbered from 0."""
-    cells, sides = tableau.cells, tableau.sides
+    tableau.coder[unsigned(switch)] ^= 1
+    for layer in range(unsigned(len(tableau.cells))):
+        first = signed(layer) * _SIDES
+        _pivot(tableau.cells[layer], tableau.sides[unsigned(first) :], switch)
+
+
+@fused
+def _pivot(cells: NDArray[Any], sides: NDArray[Any], switch: int) -> None:
     blocks, rows, width = cells.shape[0], cells.shape[1], sides.shape[1]
     pivot, own_block = unsigned(switch), unsigned(switch // LANES)
     lane, imaginary_lane = unsigned(switch % LANES), unsigned(switch % LANES + LANES)
-    tableau.coder[pivot] ^= 1
 
     for i in range(unsigned(rows)):
         sides[_COLUMN, i] = cells[own_block, i, lane]
@@ -173,53 +251,117 @@ def _update_side(
 
 
 @tight_kernel
-def gain(tableau: Tableau) -> float:
-    """The present state's gain, or 0 if it is singular."""
-    sides, size = tableau.sides, len(tableau.coder)
-    received = sides[_FEED, size] ** 2 + sides[_FEED + 1, size] ** 2
+def value(tableau: Tableau) -> float:
+    """The present state's mean ratio, or mean ln(1 + ratio), or 0 if it is singular."""
+    rows, total = tableau.rows, 0.0
+    for layer in range(len(tableau.cells)):
+        sides = tableau.sides[layer * _SIDES :]
+        row = len(tableau.coder) + rows.num_denominator
+        noise = _fed_power(sides, len(tableau.coder), row)
+        for _ in range(rows.num_tones):
+            unwanted = row + rows.num_desired
+            end = unwanted + rows.num_unwanted
+            ratio = _fed_power(sides, row, unwanted) / (noise + _fed_power(sides, unwanted, end))
+            total += np.log1p(ratio) if rows.takes_log else ratio
+            row = end
+    total /= len(tableau.cells) * rows.num_tones
+    return total if total < np.inf else 0.0
+
+
+@tight_kernel
+def _fed_power(sides: NDArray[Any], first: int, end: int) -> float:
     total = 0.0
-    for i in range(size + 1, tableau.cells.shape[1]):
+    for i in range(first, end):
         total += sides[_FEED, i] ** 2 + sides[_FEED + 1, i] ** 2
-    ratio: float = received / total
-    return ratio if ratio < np.inf else 0.0
+    return total
 
 
 @tight_kernel
 def score_neighbours(tableau: Tableau) -> None:
-    """Write the gain after flipping each switch to `scores`; −1 where that state is singular."""
-    cells, sides, size = tableau.cells, tableau.sides, len(tableau.coder)
-    blocks, rows, width = cells.shape[0], cells.shape[1], sides.shape[1]
+    """Write the value after flipping each switch to `scores`; −1 where that state is singular."""
+    cells, rows, size = tableau.cells, tableau.rows, len(tableau.coder)
+    num_layers, blocks, height, _ = cells.shape
+    first_tone, count = size + rows.num_denominator, num_layers * rows.num_tones
     for block in range(blocks):
-        first = block * LANES
-        out_re, out_im = (
-            load(sides, _FEED * width + first),
-            load(sides, (_FEED + 1) * width + first),
-        )
-        own_re = load(sides, _DIAGONAL * width + first)
-        own_im = load(sides, (_DIAGONAL + 1) * width + first)
-        inverse = -1 / (own_re * own_re + own_im * own_im)
-        step_re = (out_re * own_re + out_im * own_im) * inverse  # −f[q] / A[q, q]
-        step_im = (out_im * own_re - out_re * own_im) * inverse
-        re, im = _moved_row(tableau, block, unsigned(size), step_re, step_im)
-        received = re * re + im * im
-        total_re = total_im = fill(cells, 0)
-        for i in range(unsigned(size + 1), unsigned(rows)):
-            re, im = _moved_row(tableau, block, i, step_re, step_im)
-            total_re += re * re
-            total_im += im * im
-        ratio = received / (total_re + total_im)
-        is_sound = (ratio < np.inf) & (lane_numbers(cells) < size - first)
-        store(tableau.scores, first, where(is_sound, ratio, -1))
+        total = fill(cells, 0)
+        if count == 1:  # one channel's path, with nothing to add up
+            sides = tableau.sides
+            step = _steps(sides, block)
+            moved = (cells, block * height * CELL, sides, step)
+            re, im = _moved_row(moved, unsigned(first_tone))
+            signal = re * re + im * im
+            if height > first_tone + 1:
+                signal += _moved_power(moved, first_tone + 1, first_tone + rows.num_desired)
+                noise = _moved_power(moved, first_tone + rows.num_desired, height)
+                total = signal / (noise + _moved_power(moved, size, first_tone))
+            else:
+                total = signal / _moved_power(moved, size, first_tone)
+        else:
+            for layer in range(num_layers):
+                sides = tableau.sides[unsigned(layer * _SIDES) :]
+                step = _steps(sides, block)
+                moved = (cells, (layer * blocks + block) * height * CELL, sides, step)
+                total += _sum_tones(moved, rows, size)
+            total *= 1 / count
+        is_sound = (total < np.inf) & (lane_numbers(cells) < size - block * LANES)
+        store(tableau.scores, block * LANES, where(is_sound, total, -1))
 
 
-@inline
-def _moved_row(
-    tableau: Tableau, block: int, i: int, step_re: Vector, step_im: Vector
-) -> tuple[Vector, Vector]:
-    """f[i] + A[i, q] · step[q], for the block's eight switches q."""
-    at = (block * tableau.cells.shape[1] + signed(i)) * CELL
-    cell_re, cell_im = load(tableau.cells, at), load(tableau.cells, at + LANES)
+_Moved = tuple[NDArray[Any], int, NDArray[Any], tuple[Vector, Vector]]
+"""Eight neighbours in one layer: the cells, their block's offset, the sides, and their steps."""
+
+
+@fused
+def _steps(sides: NDArray[Any], block: int) -> tuple[Vector, Vector]:
+    """−f[q] / A[q, q], for the block's eight switches q."""
+    width, first = sides.shape[1], block * LANES
+    out_re, out_im = load(sides, _FEED * width + first), load(sides, (_FEED + 1) * width + first)
+    own_re = load(sides, _DIAGONAL * width + first)
+    own_im = load(sides, (_DIAGONAL + 1) * width + first)
+    inverse = -1 / (own_re * own_re + own_im * own_im)
     return (
-        tableau.sides[_FEED, i] + cell_re * step_re - cell_im * step_im,
-        tableau.sides[_FEED + 1, i] + cell_re * step_im + cell_im * step_re,
+        (out_re * own_re + out_im * own_im) * inverse,
+        (out_im * own_re - out_re * own_im) * inverse,
+    )
+
+
+@fused
+def _sum_tones(moved: _Moved, rows: Rows, size: int) -> Vector:
+    row = size + rows.num_denominator
+    noise = _moved_power(moved, size, row)
+    total = excess = fill(moved[0], 0)
+    for tone in range(rows.num_tones):
+        unwanted = row + rows.num_desired
+        end = unwanted + rows.num_unwanted
+        ratio = _moved_power(moved, row, unwanted) / (noise + _moved_power(moved, unwanted, end))
+        row = end
+        if not rows.takes_log:
+            total += ratio
+            continue
+        excess += ratio + excess * ratio  # Π(1 + ratio) − 1, so that three tones share a logarithm
+        if tone % 3 == 2 or tone == rows.num_tones - 1:
+            total += log1p(excess)
+            excess = fill(moved[0], 0)
+    return total
+
+
+@fused
+def _moved_power(moved: _Moved, first: int, end: int) -> Vector:
+    total_re = total_im = fill(moved[0], 0)
+    for i in range(unsigned(first), unsigned(end)):
+        re, im = _moved_row(moved, i)
+        total_re += re * re
+        total_im += im * im
+    return total_re + total_im
+
+
+@fused
+def _moved_row(moved: _Moved, i: int) -> tuple[Vector, Vector]:
+    """f[i] + A[i, q] · step[q], for the block's eight switches q."""
+    cells, start, sides, (step_re, step_im) = moved
+    at = start + signed(i) * CELL
+    cell_re, cell_im = load(cells, at), load(cells, at + LANES)
+    return (
+        sides[_FEED, i] + cell_re * step_re - cell_im * step_im,
+        sides[_FEED + 1, i] + cell_re * step_im + cell_im * step_re,
     )

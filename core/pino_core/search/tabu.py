@@ -3,31 +3,29 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from pino_core.physics.coder import FREE, PinArray
-from pino_core.physics.direct_solve import measure_coder
-from pino_core.physics.switched_network import Network
-from pino_core.search.tableau import (
-    Tableau,
-    flip,
-    gain,
-    new_tableau,
-    open_all,
-    score_neighbours,
-    set_numerator,
-)
-from pino_core.support.arrays import Bits, Complex, Integers, Real
+from pino_core.physics.form import build_form
+from pino_core.physics.task import Measures, Task, measure
+from pino_core.search.tableau import Tableau, flip, new_tableau, open_all, score_neighbours, value
+from pino_core.support.arrays import Bits, Integers, Real
 from pino_core.support.clock import read_clock
-from pino_core.support.jit import inline, kernel, signed, tight_kernel, unsigned
-from pino_core.support.simd import LANES, aligned_zeros, fill, lane_numbers, largest, load, where
-
-GAIN, NORMALIZED_GAIN, REALIZED_GAIN, RETURN_LOSS_DB = range(4)
-"""The entries of `Walker.record`."""
+from pino_core.support.jit import fused, kernel, signed, tight_kernel, unsigned
+from pino_core.support.simd import LANES, fill, lane_numbers, largest, load, where, zeros_like
 
 _MOVES, _MAX_MOVES, _DEADLINE_NS, _RANDOM, _SINCE_OPEN, _CLOCKED, _IS_SPENT = range(7)
 _VALUES_A_CLOCK_READ = 16_000  # of the tableau, updated: about 2 µs of work
-_ROUNDING = 1e-4  # gains from the tableau that are closer than this, relatively, count as equal
+_ROUNDING = 1e-4  # values from the tableau that are closer than this, relatively, count as equal
+
+
+_MOVES_A_TABLEAU = 16  # the cost of building one layer
+
+
+@fused
+def solve_moves(num_switches: int) -> int:
+    """Roughly what an exact solve at one frequency costs, in moves."""
+    return num_switches // 3 + 1
 
 
 class Schedule(NamedTuple):
@@ -57,38 +55,34 @@ def schedule_for(num_switches: int) -> Schedule:
     return Schedule((near, 8 * near), (far, 14 * far), near + 2, 50, max(1000, 8 * num_switches))
 
 
-class Walker(NamedTuple):
-    """One thread's working memory.
+class Shortlist(NamedTuple):
+    """The best distinct peaks met, in no order: `coders` (n, Q), and `values` (n,) or 0 if unused."""
+
+    coders: Bits
+    values: Real
+
+
+class _Walker(NamedTuple):
+    """One search's working memory.
 
     Attributes:
         tabu_until: (padded Q,) the step of the walk at which each switch may flip again.
-        coders: (4, Q) the best so far, the walk's start, its best, and the coder to kick.
-        counters: the limits of a search, and how much of them is used.
-        record: the best coder's exact measures.
+        coders: (3, Q) the walk's start, its best, and the coder to kick.
+        counters: the limits of the search, and how much of them is used.
+        cancelled: a `Cancellation`'s flag.
     """
 
     tableau: Tableau
     tabu_until: NDArray[Any]
     coders: Bits
     counters: Integers
-    record: Real
+    cancelled: Integers
 
 
-BEST, _START, _PEAK, _BASE = range(4)
+_START, _PEAK, _BASE = range(3)
 
 
-def new_walker(network: Network, dtype: DTypeLike) -> Walker:
-    tableau = new_tableau(network, dtype)
-    return Walker(
-        tableau,
-        aligned_zeros(tableau.scores.shape, dtype),
-        np.ones((4, network.num_switches), np.uint8),
-        np.zeros(7, np.int64),
-        np.zeros(4),
-    )
-
-
-@inline
+@fused
 def _draw(counters: Integers, limit: int) -> int:
     """A random number below `limit`, from the high bits of Knuth's 64-bit congruence."""
     state = unsigned(counters[_RANDOM]) * unsigned(6364136223846793005) + unsigned(1)
@@ -96,36 +90,37 @@ def _draw(counters: Integers, limit: int) -> int:
     return signed((state >> unsigned(32)) * unsigned(limit) >> unsigned(32))
 
 
-@inline
+@fused
 def _copy(source: Bits, target: Bits) -> None:
     for switch in range(len(source)):
         target[switch] = source[switch]
 
 
-@inline
-def _spend(walker: Walker, clock: Integers) -> bool:
-    """Take one move from the allowance. False if the work or the time has run out."""
-    counters = walker.counters
-    is_spent = counters[_MOVES] >= counters[_MAX_MOVES]
+@fused
+def _spend(walker: _Walker, clock: Integers) -> bool:
+    """Take a move for each layer from the allowance. False if the work or time has run out."""
+    counters, cells = walker.counters, walker.tableau.cells
+    is_spent = counters[_MOVES] + len(cells) > counters[_MAX_MOVES]
     unclocked = counters[_MOVES] - counters[_CLOCKED]
-    if counters[_MOVES] == 0 or unclocked * walker.tableau.cells.size >= _VALUES_A_CLOCK_READ:
+    if counters[_MOVES] == 0 or unclocked * cells.size >= _VALUES_A_CLOCK_READ * len(cells):
         is_spent |= read_clock(clock, unclocked) >= counters[_DEADLINE_NS]
+        is_spent |= walker.cancelled[0] != 0
         counters[_CLOCKED] = counters[_MOVES]
     counters[_IS_SPENT] = is_spent
-    counters[_MOVES] += not is_spent
+    counters[_MOVES] += 0 if is_spent else len(cells)
     counters[_SINCE_OPEN] += 1
     return not is_spent
 
 
 @tight_kernel
-def _travel(walker: Walker, refresh: int, clock: Integers) -> bool:
+def _travel(walker: _Walker, refresh: int, clock: Integers) -> bool:
     """Bring the tableau to the walk's start by the shorter way. False if cut short."""
     tableau, start = walker.tableau, walker.coders[_START]
     from_here = from_open = 0
     for switch in range(len(start)):
         from_here += start[switch] != tableau.coder[switch]
         from_open += start[switch] == 0
-    if from_open <= from_here or walker.counters[_SINCE_OPEN] > refresh or gain(tableau) == 0:
+    if from_open <= from_here or walker.counters[_SINCE_OPEN] > refresh or value(tableau) == 0:
         open_all(tableau)
         walker.counters[_SINCE_OPEN] = 0
     for switch in range(len(start)):
@@ -137,13 +132,13 @@ def _travel(walker: Walker, refresh: int, clock: Integers) -> bool:
 
 
 @tight_kernel
-def _walk(walker: Walker, pace: tuple[int, int], pins: PinArray, clock: Integers) -> float:
-    """Take the best allowed flip, uphill or down, again and again. Return the best gain met."""
+def _walk(walker: _Walker, pace: tuple[int, int], pins: PinArray, clock: Integers) -> float:
+    """Take the best allowed flip, uphill or down, again and again. Return the best value met."""
     tableau, until = walker.tableau, walker.tabu_until
     tenure, patience = pace
     for switch in range(len(pins)):
         until[switch] = 0 if pins[switch] == FREE else np.inf
-    peak = gain(tableau)
+    peak = value(tableau)
     _copy(tableau.coder, walker.coders[_PEAK])
     step = last_rise = 0
     while step - last_rise < patience and _spend(walker, clock):
@@ -170,79 +165,62 @@ def _walk(walker: Walker, pace: tuple[int, int], pins: PinArray, clock: Integers
     return peak
 
 
-@inline
-def _set_channel(
-    tableau: Tableau, circuit: Any, is_realized: bool, modes: Complex, gain_scale: float
-) -> None:
-    """Give the tableau `Problem.numerator`, without the cost of a call from Python."""
-    _, radiation, _, realized_scale = circuit
-    num_modes = len(modes) if is_realized else tableau.cells.shape[1] - len(radiation)
-    scale = (realized_scale if is_realized else 1.0) / np.sqrt(gain_scale)
-    numerator = np.zeros(len(radiation), np.complex128)
-    for port in range(len(radiation)):
-        for mode in range(num_modes):
-            numerator[port] += modes[mode] * radiation[port, mode]
-        numerator[port] *= scale
-    set_numerator(tableau, numerator)
-
-
-@kernel
-def offer(
-    best: Bits, record: Real, circuit: Any, is_realized: bool, modes: Complex, coder: Bits
-) -> bool:
-    """Solve `coder` exactly, and make it the best if it is."""
-    impedance, radiation, receiver_ohm, scale = circuit
-    normalized, realized, loss_db = measure_coder(
-        impedance, radiation, receiver_ohm, scale, modes, coder
-    )
-    exact = realized if is_realized else normalized
-    if exact <= record[GAIN]:
-        return False
-    _copy(coder, best)
-    record[GAIN], record[RETURN_LOSS_DB] = exact, loss_db
-    record[NORMALIZED_GAIN], record[REALIZED_GAIN] = normalized, realized
-    return True
+@tight_kernel
+def _note(shortlist: Shortlist, coder: Bits, peak: float) -> None:
+    least = 0
+    for n in range(len(shortlist.values)):
+        if shortlist.values[n] > 0 and _same(shortlist.coders[n], coder):
+            return
+        if shortlist.values[n] < shortlist.values[least]:
+            least = n
+    if len(shortlist.values) and peak > shortlist.values[least]:
+        shortlist.values[least] = peak
+        _copy(coder, shortlist.coders[least])
 
 
 @kernel
 def search(
-    walker: Walker,
+    task: Task,
     schedule: Schedule,
-    circuit: Any,
-    is_realized: bool,
-    modes: Complex,
-    gain_scale: float,
     pins: PinArray,
     starts: Bits,
+    best: Bits,
+    best_score: float,
+    shortlist: Shortlist,
     limits: tuple[int, int, int],
     clock: Integers,
-) -> tuple[int, int, bool]:
-    """Search within `limits`: the most moves, the deadline in ns, and a seed.
+    cancelled: Integers,
+    precision: NDArray[Any],
+) -> tuple[int, int, Measures]:
+    """Improve `best` within `limits`: the most moves, the deadline in ns, and a seed.
 
-    The tableau only guides: a coder becomes the best by its exact gain. Returns the starts used,
-    the moves made, and whether the best rose.
+    The tableau only guides: a coder becomes the best by its exact score on the task. Returns the
+    starts used, the moves made, and the new best's measures, which are all 0 if there is none.
     """
-    counters, record, size = walker.counters, walker.record, len(pins)
-    best, start = walker.coders[BEST], walker.coders[_START]
-    peak_coder, base = walker.coders[_PEAK], walker.coders[_BASE]
-    counters[:] = 0
+    size = len(pins)
+    tableau = new_tableau(build_form(task), precision)
+    read_clock(clock, len(tableau.cells) * _MOVES_A_TABLEAU)  # a virtual clock is charged
+    counters, coders = np.zeros(7, np.int64), np.empty((3, size), np.uint8)
     counters[_MAX_MOVES], counters[_DEADLINE_NS], counters[_RANDOM] = limits
-    _set_channel(walker.tableau, circuit, is_realized, modes, gain_scale)
-    open_all(walker.tableau)
+    until = zeros_like(precision, len(tableau.scores))
+    walker = _Walker(tableau, until, coders, counters, cancelled)
+    start, peak_coder, base = coders[_START], coders[_PEAK], coders[_BASE]
+    found = Measures(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    best_value = _as_value(task, tableau, best_score)
     num_walks = failures = 0
-    base_gain, has_risen = 0.0, False
+    base_value = 0.0
     while not counters[_IS_SPENT]:
         if num_walks < len(starts):
             _copy(starts[num_walks], start)
         elif failures < schedule.num_kicks:
             if num_walks == len(starts):
                 _copy(best, base)
-                base_gain = record[GAIN] / gain_scale
+                base_value = best_value
             _copy(base, start)
             for _ in range(schedule.kick):
                 start[_draw(counters, size)] ^= 1
         else:
-            base_gain, failures = 0.0, 0
+            base_value, failures = 0.0, 0
             for switch in range(size):
                 start[switch] = _draw(counters, 2)
         for switch in range(size):
@@ -253,17 +231,31 @@ def search(
         pace = schedule.near if num_walks < len(starts) else schedule.far
         peak = _walk(walker, pace, pins, clock)
         if num_walks >= len(starts):
-            failures = 0 if peak > base_gain * (1 + _ROUNDING) else failures + 1
-            if peak > base_gain:
+            failures = 0 if peak > base_value * (1 + _ROUNDING) else failures + 1
+            if peak > base_value:
                 _copy(peak_coder, base)
-                base_gain = peak
+                base_value = peak
         num_walks += 1
-        if peak * gain_scale > record[GAIN] * (1 - _ROUNDING) and not _same(peak_coder, best):
-            has_risen |= offer(best, record, circuit, is_realized, modes, peak_coder)
-    return min(num_walks, len(starts)), counters[_MOVES], has_risen
+        _note(shortlist, peak_coder, peak)
+        if peak > best_value * (1 - _ROUNDING) and not _same(peak_coder, best):
+            measures = measure(task, coders[_PEAK : _PEAK + 1])
+            read_clock(clock, len(tableau.cells) * solve_moves(size))
+            if measures.score > best_score:
+                _copy(peak_coder, best)
+                found, best_score = measures, measures.score
+                best_value = _as_value(task, tableau, best_score)
+    return min(num_walks, len(starts)), counters[_MOVES], found
 
 
-@inline
+@fused
+def _as_value(task: Task, tableau: Tableau, score: float) -> float:
+    """An exact score, in the terms of the tableau's values."""
+    if tableau.rows.takes_log:
+        return float(np.log1p(score))
+    return score if task.noise_power > 0 else score / task.gain_scale
+
+
+@fused
 def _same(first: Bits, second: Bits) -> bool:
     differences = 0
     for switch in range(len(first)):

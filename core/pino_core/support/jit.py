@@ -30,6 +30,11 @@ def tight_kernel(function: Function) -> Function:
     return _cached(function, _nrt=False)
 
 
+def fused(function: Function) -> Function:
+    """A `tight_kernel` that LLVM merges into its callers. It compiles faster than an `inline`."""
+    return _cached(function, _nrt=False, forceinline=True)
+
+
 def _cached(function: Function, **options: bool) -> Function:
     try:
         compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
-from pino_core.support.jit import intrinsic
+from pino_core.support.jit import fused, intrinsic, kernel
 
 LANES = 8
 CELL = 2 * LANES
@@ -40,6 +40,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@kernel
+def zeros_like(sample: NDArray[Any], size: int) -> NDArray[Any]:
+    """In a kernel: (size,) `aligned_zeros` of the dtype of `sample`."""
+    raw = np.zeros(size + _CACHE_LINE // sample.itemsize, sample.dtype)
+    start = -np.int64(raw.ctypes.data) % _CACHE_LINE // sample.itemsize
+    return raw[start : start + size]
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
@@ -169,6 +177,35 @@ def any_lane(_typing: Any, mask: Any) -> Any:
         return cgutils.is_not_null(builder, builder.bitcast(args[0], ir.IntType(LANES)))
 
     return types.boolean(mask), emit
+
+
+@intrinsic
+def _binade(_typing: Any, vector: Any) -> Any:
+    """For positive lanes x = m·2^e with m from √½ to √2: e, and 2^−e."""
+    width = vector.dtype.bitwidth
+    digits, bias = {32: (23, 127), 64: (52, 1023)}[width]
+    root_half = int(np.array(math.sqrt(0.5), f"f{width // 8}").view(f"i{width // 8}"))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers, floats = ir.VectorType(ir.IntType(width), LANES), args[0].type
+        offset, shift, one = (ir.Constant(integers, [n] * LANES) for n in (root_half, digits, bias))
+        exponent = builder.ashr(builder.sub(builder.bitcast(args[0], integers), offset), shift)
+        inverse = builder.bitcast(builder.shl(builder.sub(one, exponent), shift), floats)
+        parts = (builder.sitofp(exponent, floats), inverse)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(vector, 2)(vector), emit
+
+
+@fused
+def log1p(x: Vector) -> Vector:
+    """ln(1 + x) for x ≥ 0, within 2e-7 of itself however small x is. NaN and Inf give NaN."""
+    exponent, inverse = _binade(x + 1)
+    excess = x * inverse + (inverse - 1)  # the mantissa less 1, with no cancellation for small x
+    s = excess / (excess + 2)
+    square = s * s
+    series = ((square * (2 / 7) + 2 / 5) * square + 2 / 3) * square + 2
+    return exponent * math.log(2) + series * s
 
 
 def _define(operators: tuple[Any, ...], build: Callable[..., Any], gives_mask: bool) -> None:

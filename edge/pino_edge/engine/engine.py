@@ -14,7 +14,6 @@ from pino_core.io.model import Model
 from pino_core.physics.coder import Pins, as_coders
 from pino_core.physics.problem import Problem
 from pino_core.physics.result import Result
-from pino_core.search import tabu
 from pino_core.search.anytime import Search
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import SYSTEM_CLOCK, Clock
@@ -142,26 +141,21 @@ class Engine:
         if update.method == "pino" and self._pino is None:
             raise InputError("method pino needs an engine with use_pino")
 
-        run, outcome, stage_ms = self._stages.run(
+        (coder, measures, stage), num_moves, outcome, stage_ms = self._stages.run(
             update, problem, link, applied, started_ns, rng or self._rng
         )
-        coder, stage, record = run.coder.copy(), run.stage, run.record.tolist()
-        run.end()
         if link_id:
             pino = link.pino if outcome is None else outcome.state
             if self._pino is not None and update.method == "auto":
                 pino = self._pino.feed_back(pino, problem, coder)
             self._links.put(link_id, LinkState(coder.copy(), pino, estimate))
         last = link.coder if applied is None else applied
-        return Result(
-            coder=coder,
-            gain=record[tabu.GAIN],
-            normalized_gain=record[tabu.NORMALIZED_GAIN],
-            realized_gain=record[tabu.REALIZED_GAIN],
-            return_loss_db=record[tabu.RETURN_LOSS_DB],
+        return problem.result(
+            coder,
+            measures,
             stage=stage,
             stopped_by="work" if update.is_work_limited else "budget",
-            num_moves=run.num_moves,
+            num_moves=num_moves,
             pino_iterations=0 if outcome is None else outcome.iterations,
             warm_started=link is not NEW_LINK,
             backend=self.backend_name,

@@ -9,8 +9,8 @@ import numpy as np
 
 from pino_core.physics.coder import apply_pins
 from pino_core.physics.problem import Problem
-from pino_core.search import tabu
-from pino_core.search.anytime import Run, Search
+from pino_core.search.anytime import Search
+from pino_core.search.run import Best
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_NS
 from pino_edge.engine.links import LinkState
@@ -38,8 +38,8 @@ class Stages:
         applied: Bits | None,
         started_ns: int,
         rng: np.random.Generator,
-    ) -> tuple[Run, PinoOutcome | None, dict[str, float]]:
-        """The run that holds the answer, what PINO did if it ran, and each phase's time in ms."""
+    ) -> tuple[Best, int, PinoOutcome | None, dict[str, float]]:
+        """The answer, the moves made, what PINO did if it ran, and each phase's time in ms."""
         now_ns = self._search.clock.now_ns
         searches = self._use_search and update.method != "pino"
         deadline_ns, max_moves = started_ns + int(update.budget_ms * 1e6), None
@@ -52,7 +52,7 @@ class Stages:
         held = None
         if applied is not None:
             run.offer(apply_pins(applied, problem.pins), "applied")
-            held = run.coder.copy(), run.record.copy()
+            held = run.best
         if update.method == "pino":
             run.take_default()
         else:
@@ -71,17 +71,17 @@ class Stages:
         if searches:
             run.improve()
 
+        best = run.best
         if held is not None:
             least_ratio = 10 ** (min(update.min_improvement_db, _MOST_IMPROVEMENT_DB) / 10)
-            if run.gain < least_ratio * held[1][tabu.GAIN]:
-                run.coder[:], run.record[:] = held
-                run.stage = "applied"
+            if best.score < least_ratio * held.score:
+                best = held
         stage_ms = {
             "prepare": (begun_ns - started_ns) / 1e6,
             "look_up": (looked_up_ns - begun_ns) / 1e6,
             "search" if searches else "pino": (now_ns() - looked_up_ns) / 1e6,
         }
-        return run, outcome, stage_ms
+        return best, run.num_moves, outcome, stage_ms
 
     def _start_pino(
         self,

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pino_core.physics import direct_solve
 from pino_core.physics.coder import FREE, apply_pins
 from pino_core.physics.problem import Problem
 from pino_core.physics.relaxation import NUM_PROBES, StepSettings, prior_input
@@ -159,11 +158,7 @@ class Probes:
         self._leaders: set[bytes] = set()
 
     def _score(self, coders: Bits) -> None:
-        network = self._problem.network
-        table = direct_solve.measure_coders(*network.circuit, self._problem.modes, coders)
-        gains = table[
-            :, direct_solve.REALIZED if network.objective.is_realized else direct_solve.NORMALIZED
-        ]
+        gains = self._problem.scores(coders)
         scored = dict(zip(map(bytes, coders), gains.tolist(), strict=True))
         best = max(scored.values())
         if best > self._round_best:

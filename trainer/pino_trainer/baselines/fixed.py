@@ -5,11 +5,12 @@ import time
 import numpy as np
 
 from pino_core.physics.coder import FREE, PinArray, Pins, apply_pins
+from pino_core.physics.form import Form
 from pino_core.physics.objective import Objective
 from pino_core.physics.problem import Problem, check_budget
 from pino_core.physics.result import Result
 from pino_core.physics.switched_network import Network
-from pino_core.search.tableau import flip, gain, new_tableau, reset, score_neighbours, set_numerator
+from pino_core.search.tableau import DOUBLE, flip, new_tableau, reset, score_neighbours, value
 from pino_core.support.arrays import Bits
 
 _NUM_STARTS = 64
@@ -20,7 +21,7 @@ class Fixed:
     """A `Solver` that answers with the coder of the best mean realized gain in Rayleigh fading.
 
     Every coder's mean normalized gain is 1, so the same coder serves both objectives. Each set
-    of pins has its own, found when it is first met.
+    of pins has its own, found when it is first met. In a MIMO scene, every antenna takes it.
     """
 
     def __init__(self, network: Network) -> None:
@@ -34,7 +35,7 @@ class Fixed:
         started_ns = time.perf_counter_ns()
         if budget_ms is not None:
             check_budget(budget_ms)
-        coder = self._coder_for(problem.pins)
+        coder = np.broadcast_to(self._coder_for(problem.pins), problem.coder_shape)
         elapsed_ms = (time.perf_counter_ns() - started_ns) / 1e6
         return problem.result(coder, stage="fixed", stopped_by="converged", elapsed_ms=elapsed_ms)
 
@@ -54,13 +55,15 @@ def _best_matched(network: Network, pins: PinArray) -> Bits:
     """
     receiver_ohm, size = network.objective.receiver_ohm, network.num_switches
     realized = Network(network.antenna, Objective("realized", receiver_ohm=receiver_ohm))
-    tableau = new_tableau(Network(network.antenna), np.float64)
-    set_numerator(tableau, realized.denominator[0])
+    radiated = np.ascontiguousarray(network.radiation.T[None, : network.num_modes])
+    loop = realized.denominator[None, None]
+    form = Form(network.impedance[None], radiated, loop, loop[:, :, :0].copy(), has_rate=False)
+    tableau = new_tableau(form, DOUBLE)
     starts = np.random.default_rng(0).integers(0, 2, (_NUM_STARTS, size), np.uint8)
     coders = apply_pins(starts, pins)
     for coder in coders:
         reset(tableau, coder)
-        loss = gain(tableau) or np.inf
+        loss = value(tableau) or np.inf
         while True:
             score_neighbours(tableau)
             scores = tableau.scores[:size]

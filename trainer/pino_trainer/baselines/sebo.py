@@ -1,7 +1,6 @@
 """Successive exhaustive Boolean optimisation: try every state of J switches, block after block."""
 
 import abc
-from collections import defaultdict, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,13 +11,15 @@ from pino_core.physics.problem import Problem, check_budget
 from pino_core.physics.result import Result
 from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search
-from pino_core.search.tableau import Tableau, new_tableau, set_numerator
+from pino_core.search.turns import solve_in_turns
 from pino_core.support.arrays import Bits, Integers
 from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Clock
 from pino_core.support.errors import InputError
 from pino_trainer.baselines import sebo_kernel
 
 MAX_BLOCK_SIZE = 20
+MAX_TONES = 64
+"""SEBO weighs every subcarrier at its own frequency up to this many, and an even sample past it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,7 @@ DEFAULT_SETTINGS = SeboSettings()
 class Descent(NamedTuple):
     """Where a descent ended. It is complete unless the deadline cut it short."""
 
-    gain: float
+    score: float
     num_moves: int
     is_complete: bool
 
@@ -85,11 +86,14 @@ class SeboOutline(abc.ABC):
         *,
         start: Bits | None = None,
     ) -> Result:
-        """Search from `start`, or else from a random coder."""
+        """Search from `start`, or else from a random coder. MIMO's antennas take turns."""
+        if len(problem.coder_shape) > 1:
+            return solve_in_turns(self, problem, rng, budget_ms)
         started_ns, deadline_ns = self.clock.now_ns(), NEVER_NS
         if budget_ms is not None:
             check_budget(budget_ms)
             deadline_ns = started_ns + int(budget_ms * 1e6)
+        sketch = problem if problem.scene is None else problem.sketch(MAX_TONES, MAX_TONES)
         settings, size = self.settings, self.network.num_switches
         free = np.flatnonzero(problem.pins == FREE)
         blocks = _blocks(free, settings.block_size)
@@ -106,7 +110,7 @@ class SeboOutline(abc.ABC):
         best_gain = base_gain = -1.0
         num_moves, escapes_left, is_complete = 0, num_escapes, True
         while len(blocks) and is_complete:
-            gain, moves_made, is_complete = self.descend(problem, blocks, coder, deadline_ns)
+            gain, moves_made, is_complete = self.descend(sketch, blocks, coder, deadline_ns)
             num_moves += moves_made
             if gain > base_gain * sebo_kernel.LEAST_RISE:
                 base, base_gain = coder, gain
@@ -141,30 +145,13 @@ class Sebo(SeboOutline):
         clock: Clock = SYSTEM_CLOCK,
     ) -> None:
         super().__init__(network, settings, clock=clock)
-        self._dtype = Search(network).dtype  # the precision that tabu search works in
-        self._idle: defaultdict[int, deque[tuple[Tableau, Tableau]]] = defaultdict(deque)
+        self._precision = Search(network).precision
         self.solve(Problem(network, np.ones(2 * network.num_angles)), np.random.default_rng(0), 0)
 
     def descend(self, problem: Problem, blocks: Integers, coder: Bits, deadline_ns: int) -> Descent:
-        network, idle = self.network, self._idle[blocks.shape[1]]
-        try:
-            whole, part = idle.pop()
-        except IndexError:
-            whole = new_tableau(network, self._dtype)
-            part = sebo_kernel.new_block_tableau(whole, blocks.shape[1])
-        set_numerator(whole, problem.numerator)
         outcome = sebo_kernel.descend(
-            whole,
-            part,
-            network.circuit,
-            network.objective.is_realized,
-            problem.modes,
-            blocks,
-            coder,
-            deadline_ns,
-            self.clock.state,
+            problem.task, self._precision, blocks, coder, deadline_ns, self.clock.state
         )
-        idle.append((whole, part))
         return Descent(*outcome)
 
 

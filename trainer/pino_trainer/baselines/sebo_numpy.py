@@ -40,6 +40,8 @@ class NumpySebo(SeboOutline):
 
 def _gains(problem: Problem, coders: Bits) -> Real:
     """(N,) ‖N i‖² / ‖D i‖², with each open port's equation replaced by i = 0."""
+    if problem.scene is not None:  # one solve for each state and subcarrier, by the kernel
+        return problem.scores(coders)
     impedance, is_short = problem.network.impedance, coders == 0
     is_coupled = is_short[:, :, None] & is_short[:, None, :]
     systems: Complex = np.where(is_coupled, impedance[1:, 1:], np.eye(coders.shape[1]))
