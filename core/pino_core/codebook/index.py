@@ -29,6 +29,7 @@ from pino_core.support.simd import (
 
 Blocks = NDArray[np.int8]
 
+_CLUSTER_SPREAD = 0.1  # about the squared distance of an entry's response from its centre
 _BROKEN_PIN_FACTOR = 0.7  # the gain that an entry is taken to keep for each pin that it breaks
 
 
@@ -208,7 +209,7 @@ def look_up(
     index: Index,
     task: Task,
     pins: PinArray,
-    effort: tuple[float, int, int, float],
+    effort: tuple[float, int, int],
     deadline_ns: int,
     clock: Integers,
 ) -> Bits:
@@ -217,14 +218,14 @@ def look_up(
     `effort` is the share of the centres to score, the clusters to scan and the entries to return.
     At least one cluster is scanned, however late it is.
     """
-    centre_share, num_clusters, num_entries, spread = effort
+    centre_share, num_clusters, num_entries = effort
     num_symmetries = len(index.orders)
     queries, noise, unwanted = _queries(index, task)
     lanes = np.empty(LANES, np.float32)
     clusters = (np.zeros(num_clusters, np.float32), np.zeros(num_clusters, np.int64), lanes)
     for symmetry in range(num_symmetries):
         # A centre stands for entries all around it, whose nulls lie elsewhere than its own.
-        query = _Query(queries[symmetry], task.num_desired, noise + spread * unwanted)
+        query = _Query(queries[symmetry], task.num_desired, noise + _CLUSTER_SPREAD * unwanted)
         span = (signed(0), signed(np.ceil(centre_share * len(index.centres))))
         _scan(index, index.centres, span, symmetry, query, pins[:0], clusters)
 

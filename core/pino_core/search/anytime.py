@@ -10,7 +10,7 @@ from pino_core.physics.switched_network import Network
 from pino_core.search import tabu
 from pino_core.search.helpers import Helpers
 from pino_core.search.run import Limits, Run
-from pino_core.search.sketches import Sketches
+from pino_core.search.sketches import Sketches, sketch_for
 from pino_core.search.tableau import DOUBLE, SINGLE, flip, new_tableau, value
 from pino_core.search.turns import Turns
 from pino_core.search.walks import Walks
@@ -20,7 +20,6 @@ from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation, Clock
 _MAX_FLOAT32_ERROR = 1e-3
 _WIND_UP_NS = 6_000  # to build the result, beyond the last exact solve
 _NEVER_CANCELLED = Cancellation()
-PLAN = [(3, 17), (9, 17)]
 
 
 class Search:
@@ -52,7 +51,6 @@ class Search:
         self.no_coders: Bits = np.empty((0, network.num_switches), np.uint8)
         self.move_ns, self.solve_move_ns, self.reserve_ns = 1.0, 0.0, 0
         self._moves_a_solve = tabu.solve_moves(network.num_switches)
-        self.turn_ns = 60_000
 
         rng = np.random.default_rng(0)
         trial = Problem(network, rayleigh_channels(rng, 1, network.num_angles)[0])
@@ -73,6 +71,12 @@ class Search:
         between = self.clock.now_ns()
         run.improve()
         return (self.clock.now_ns() - between) / run.num_moves, between - before
+
+    def moves_within(self, limits: Limits) -> float:
+        """The moves on one channel that limits allow from now on."""
+        if not limits.is_timed:
+            return limits.max_moves
+        return min(limits.max_moves, (limits.deadline_ns - self.clock.now_ns()) / self.move_ns)
 
     def num_solves(self, problem: Problem) -> int:
         """The circuits that one exact measure of a problem solves."""
@@ -106,10 +110,10 @@ class Search:
         )
         if problem.scene is None:
             return Walks(self, problem, rng, limits)
-        coarse = problem.sketch(*PLAN[0])
-        if coarse is problem:
+        sketch = sketch_for(problem, self.moves_within(limits))
+        if sketch is problem:
             return self.begin_whole(problem, rng, limits)
-        return Sketches(self, problem, rng, limits, coarse, PLAN[1])
+        return Sketches(self, problem, rng, limits, sketch)
 
     def begin_whole(
         self, problem: Problem, rng: np.random.Generator, limits: Limits, num_contenders: int = 0

@@ -34,6 +34,10 @@ class Limits(NamedTuple):
     max_moves: int
     cancellation: Cancellation
 
+    @property
+    def is_timed(self) -> bool:
+        return self.deadline_ns < NEVER_NS // 2
+
 
 NOTHING = Best(np.empty(0, np.uint8), Measures(-1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), "")
 
@@ -58,7 +62,8 @@ class Run(abc.ABC):
 
     @property
     def stopped_by(self) -> str:
-        return "work" if self.num_moves >= self._limits.max_moves else "budget"
+        limits = self._limits
+        return "budget" if limits.is_timed and self.num_moves < limits.max_moves else "work"
 
     @abc.abstractmethod
     def look_up(self) -> None:
@@ -87,13 +92,6 @@ class Run(abc.ABC):
         """Start from every free switch open, which costs nothing to solve."""
         opened = np.ones((1, *self._problem.coder_shape), np.uint8)
         self.start_from(apply_pins(opened, self._problem.pins), "default")
-
-    def _moves_left(self, now_ns: int) -> float:
-        """The moves that the run's limits still allow."""
-        by_work = self._limits.max_moves - self.num_moves
-        if self._limits.deadline_ns > NEVER_NS // 2:
-            return by_work
-        return min(by_work, (self._limits.deadline_ns - now_ns) / self._search.move_ns)
 
     # Until their callers have moved:
     coder = property(lambda self: self.best.coder)

@@ -25,10 +25,7 @@ if TYPE_CHECKING:
 _LEAST_RISE = 1 + 1e-6  # a smaller ratio of two scores is a tie
 _MAX_ROUNDS = 16
 _BUDGETED_ROUNDS = 2
-_TURN_POWER = 0.5
-_TURN_SCALE = 1.0
 _NUM_CLEARED = 2
-_POLISH_SHARE = 0.2
 
 
 class Turns(Run):
@@ -40,22 +37,22 @@ class Turns(Run):
         super().__init__(search, problem, rng, limits)
         self._coders = apply_pins(np.ones(problem.coder_shape, np.uint8), problem.pins)
         self._heard = np.zeros(problem.task.modes.shape[:3], np.complex128)
-        self._is_set = [False] * len(self._coders)
-        self._num_settled = self._next = 0
-        self._score = 0.0
         count = len(self._coders)
-        share = max(self._moves_left(search.clock.now_ns()), 0) / count
-        layers = search.num_solves(problem) // count
-        self._turn_moves = (
-            int(_TURN_SCALE * (share * len(problem.pins) * layers) ** _TURN_POWER) + 1
-        )
-        if count == 1:
-            self._turn_moves = int(share) + 1
-        self._is_resumed = False
+        self._unset = list(range(count))  # antennas that count as absent, in their turns' order
+        self._num_settled = self._next = 0
+        self._solve_moves = search.solve_moves(problem)
+        self._overhead_ns = 0  # of a turn with no moves
+        # More work buys both more turns and longer ones.
+        share = max(search.moves_within(limits), 0) / count
+        pivots = len(problem.pins) * search.num_solves(problem) / count
+        self._turn_moves = 1 + int(share if count == 1 else 0.5 * (share * pivots) ** 0.5)
 
     def look_up(self) -> None:
-        for antenna in range(len(self._coders)):
-            self._take_turn(antenna, 0, 0)
+        clock = self._search.clock
+        started_ns = clock.now_ns()
+        while self._unset:
+            self._take_turn(self._unset[0], 0, 0)
+        self._overhead_ns = (clock.now_ns() - started_ns) // len(self._coders)
         self.offer(self._coders, "default" if self._search.codebook is None else "codebook")
 
     def start_from(self, coders: Bits, stage: str) -> None:
@@ -63,71 +60,72 @@ class Turns(Run):
 
     def improve(self, until_ns: int = NEVER_NS, num_moves: int = NEVER_NS) -> None:
         search, limits, count = self._search, self._limits, len(self._coders)
-        solve_ns = int(search.solve_moves(self._problem) * search.solve_move_ns)
-        until_ns = min(until_ns, limits.deadline_ns - solve_ns)
+        solve_ns = int(self._solve_moves * search.solve_move_ns)
+        until_ns = min(until_ns, limits.deadline_ns) - 2 * solve_ns
         last_move = min(self.num_moves + num_moves, limits.max_moves)
+
+        def may_go_on() -> bool:
+            is_early = search.clock.now_ns() + self._overhead_ns < until_ns
+            return is_early and self.num_moves < last_move and not limits.cancellation.is_cancelled
+
+        if not may_go_on():
+            return
         self._go_to_best()
-        turn_ns = 0
-        while self.num_moves < last_move and not limits.cancellation.is_cancelled:
-            now_ns = search.clock.now_ns()
-            if now_ns + search.turn_ns > until_ns:
-                break
+        while may_go_on():
             if self._num_settled >= count:
                 self._keep()
                 self._go_to_best()
-                for antenna in self._rng.permutation(count)[:_NUM_CLEARED].tolist():
-                    self._heard[antenna], self._is_set[antenna] = 0, False
-                    self._next = antenna
-                if self._rng.random() < 0.5 or count <= _NUM_CLEARED:
-                    self._coders[self._next] = apply_pins(
-                        self._rng.integers(0, 2, self._coders.shape[1], np.uint8),
-                        self._problem.pins,
-                    )
-                    self._hear(self._next)
-                    self._next = (self._next + 1) % count
-                self._num_settled = 0
-            antenna = self._is_set.index(False) if False in self._is_set else self._next
+                self._unsettle()
+                continue
+            antenna = self._unset[0] if self._unset else self._next
             moves = min(self._turn_moves, last_move - self.num_moves)
-            has_risen = self._take_turn(antenna, until_ns, moves)
-            self._num_settled = 1 if has_risen else self._num_settled + 1
+            has_changed = self._take_turn(antenna, until_ns, moves)
+            self._num_settled = 1 if has_changed else self._num_settled + 1
             self._next = (antenna + 1) % count
         self._keep()
 
     def _take_turn(self, antenna: int, until_ns: int, num_moves: int) -> bool:
         """Choose one antenna's coder, and say whether it changed."""
-        search = self._search
         limits = Limits(self._limits.deadline_ns, self._turn_moves, self._limits.cancellation)
-        run = Walks(search, self._problem.turn_beside(self._heard, antenna), self._rng, limits)
+        own = self._problem.turn_beside(self._heard, antenna)
+        run = Walks(self._search, own, self._rng, limits)
         run.look_up()
-        was_set, old = self._is_set[antenna], self._coders[antenna]
+        was_set, coder = antenna not in self._unset, self._coders[antenna]
         if was_set:
-            run.start_from(old[None], "")
-        run.improve(until_ns, num_moves)
-        self.num_moves += max(run.num_moves, num_moves and 1)
-        if was_set and run.best.coder.tobytes() == old.tobytes():
+            run.start_from(coder[None], "previous")
+        if num_moves:
+            run.improve(until_ns, num_moves)
+            self.num_moves += max(run.num_moves, 1)
+        if was_set and run.best.coder.tobytes() == coder.tobytes():
             return False
-        old[:] = run.best.coder
-        self._hear(antenna)
+        self._set(antenna, run.best.coder)
         return True
 
-    def _hear(self, antenna: int) -> None:
-        search = self._search
-        search.clock.charge(search.solve_moves(self._problem) / len(self._coders))
+    def _unsettle(self) -> None:
+        """Clear some antennas, and half the time give one of them a random coder to work around."""
+        rng, count = self._rng, len(self._coders)
+        self._unset = rng.permutation(count)[:_NUM_CLEARED].tolist()
+        self._heard[self._unset] = 0
+        self._num_settled = 0
+        if count > 1 and rng.random() < 0.5:
+            guess = rng.integers(0, 2, self._coders.shape[1], np.uint8)
+            self._set(self._unset[0], apply_pins(guess, self._problem.pins))
+
+    def _set(self, antenna: int, coder: Bits) -> None:
+        self._search.clock.charge(self._solve_moves / len(self._coders))
+        self._coders[antenna] = coder
         receive(self._problem.task, antenna, self._coders[antenna], self._heard[antenna])
-        self._is_set[antenna] = True
+        if antenna in self._unset:
+            self._unset.remove(antenna)
 
     def _go_to_best(self) -> None:
         for antenna, coder in enumerate(self._best.coder):
-            if not self._is_set[antenna] or coder.tobytes() != self._coders[antenna].tobytes():
-                self._coders[antenna] = coder
-                self._hear(antenna)
+            if antenna in self._unset or coder.tobytes() != self._coders[antenna].tobytes():
+                self._set(antenna, coder)
 
     def _keep(self) -> None:
-        task = self._problem.task
-        if (
-            not task.noise_power
-            or mean_capacity(task, self._heard)[0] > self._best.score * _LEAST_RISE
-        ):
+        task, least = self._problem.task, self._best.score * _LEAST_RISE
+        if not task.noise_power or mean_capacity(task, self._heard)[0] > least:
             self.offer(self._coders, "search")
 
 

@@ -18,9 +18,7 @@ if TYPE_CHECKING:
     from pino_core.search.anytime import Search
 
 _LOOK_UP_SHARE = 0.12  # of the work allowed
-_NULLS_LOOK_UP_SHARE = 0.12
 _LOOK_UP_TONES = 4
-_SPREAD = 0.1
 _MOVES_A_START = 1.0  # for each switch
 _MAX_STARTS = 1024
 _LEAST_CLUSTERS, _LEAST_CENTRE_SHARE = 4, 0.125  # looked at even when no time is left
@@ -69,20 +67,16 @@ class Walks(Run):
                 task = problem.sketch(1, _LOOK_UP_TONES).task
             num_rows = task.modes.shape[1] * task.modes.shape[2]
             now_ns = search.clock.now_ns()
-            num_moves = self._moves_left(now_ns)
+            num_moves = search.moves_within(self._limits)
             # Scanning one value costs about as much as updating one value of the tableau.
             move_values = num_blocks(size) * (size + 1 + len(problem.network.denominator)) * CELL
             values = num_moves * move_values / num_rows
-            share = (
-                _LOOK_UP_SHARE if task.modes.shape[2] == task.num_desired else _NULLS_LOOK_UP_SHARE
-            )
-            num_clusters = int(share * values / codebook.values_a_cluster)
+            num_clusters = int(_LOOK_UP_SHARE * values / codebook.values_a_cluster)
             num_starts = int(num_moves * search.threads / (_MOVES_A_START * size * num_layers))
             effort = (
                 min(max(values / codebook.centre_values, _LEAST_CENTRE_SHARE), 1.0),
                 min(max(num_clusters, _LEAST_CLUSTERS), codebook.num_clusters),
                 min(max(num_starts, 1), _MAX_STARTS),
-                _SPREAD,
             )
             until_ns = (now_ns + self._limits.deadline_ns) // 2
             clock = search.clock
@@ -108,7 +102,7 @@ class Walks(Run):
             return
         # Work is always shared in the same way, so that a seed decides the answer. Time is shared
         # only with idle threads, since a busy one would begin too late.
-        threads = 1 + search.helpers.reserve(waits=until_ns > NEVER_NS // 2)
+        threads = 1 + search.helpers.reserve(waits=not limits.is_timed)
         starts = self._starts
         apart = Limits(until_ns - _LEAST_SHARED_NS // 5, num_moves // threads, limits.cancellation)
         shares = [

@@ -32,7 +32,7 @@ def train(folder, antenna, name="normalized", num_channels=600, threads=2, progr
 
 
 def best_entries(codebook, problem, count):
-    limits = ((1.0, codebook.num_clusters, count, 0.1), NEVER_NS, SYSTEM_CLOCK.state)
+    limits = ((1.0, codebook.num_clusters, count), NEVER_NS, SYSTEM_CLOCK.state)
     return look_up(codebook.index, problem.task, problem.pins, *limits)
 
 
