@@ -105,7 +105,7 @@ def test_the_sweep_is_interpolated_and_a_coarse_one_is_named(caplog):
         ("a.s1p", "# GHz S RI\n2.4 0 0\n2.4 1 0\n", "do not ascend"),
         ("a.s1p", "# GHz S RI R 0\n2.4 0 0\n", "reference impedance"),
         ("a.s1p", "!Data is not renormalized\n# GHz S RI\n2.4 0 0\n", "no port impedances"),
-        ("a.ts", version_2("S", DIPOLES.s, "[Number of Frequencies] 2\n"), "truncated"),
+        ("a.ts", version_2("S", DIPOLES.s, "[Number of Frequencies] 2\n")[:-6], "truncated"),
         ("a.ts", version_2("S", DIPOLES.s, "[Mixed-Mode Order] D1,2 C1,2 S3\n"), "mixed-mode"),
         ("a.s999999999p", "# GHz S RI\n2.4 0 0\n", "the limit"),
         ("a.ts", "[Version] 2.0\n#\n[Number of Ports] 999999999\n", "past the limit"),

@@ -70,6 +70,7 @@ def plain_numbers(line: str, count: int | None = None) -> str:
     """A line of numbers with decimal points, and spaces between them.
 
     Commas are decimal if each number has at most one, inside it, and that reading gives `count`.
+    Beside a decimal point, one that may mark thousands is not.
     """
     line = line.replace(";", " ").replace(", ", " ")
     if "," not in line:
@@ -78,6 +79,8 @@ def plain_numbers(line: str, count: int | None = None) -> str:
     is_decimal = count in (None, len(words)) and all(
         re.fullmatch(r"[^,]*|[-+]?\d*,\d+([eE][-+]?\d+)?", word) for word in words
     )
+    if "." in line and re.search(r"\d,\d{3}(?![\deE])", line):
+        is_decimal = False
     return line.replace(",", "." if is_decimal else " ")
 
 
@@ -90,9 +93,11 @@ class Lines:
         self._all = text.split("\n")
         if max(map(len, self._all)) > MAX_LINE_CHARS:
             raise InputError(f"a line is past the limit of {MAX_LINE_CHARS} characters")
+        if not text or text.isspace():
+            raise InputError("it is empty")
         if comment:
             self._all = [line.partition(comment)[0] for line in self._all]
-        _check_last_number(self._all[-1])
+        _check_last_number(self._all[-40:])
         self._all = [line.strip() for line in self._all]
         self._lines = list(filter(None, self._all))
         self._at = 0
@@ -100,6 +105,20 @@ class Lines:
     @property
     def remaining(self) -> int:
         return len(self._lines) - self._at
+
+    @property
+    def place(self) -> int:
+        """Where the line last taken is, for `error` and `number`."""
+        return self._at - 1
+
+    @property
+    def has_last_line_end(self) -> bool:
+        return not self._all[-1]
+
+    def number(self, place: int) -> int:
+        """A line's number in the file, from 1."""
+        numbers = (number for number, line in enumerate(self._all, 1) if line)
+        return next(itertools.islice(numbers, int(place), None))
 
     def peek(self) -> str:
         """The next line, or "" at the end."""
@@ -116,12 +135,18 @@ class Lines:
             self.take("the end")
             raise self.error("follows the last row that the header counts")
 
-    def error(self, problem: str) -> InputError:
-        """An error that quotes the line last taken."""
-        numbers = (number for number, line in enumerate(self._all, 1) if line)
-        number = next(itertools.islice(numbers, self._at - 1, None))
-        shown = " ".join(self._lines[self._at - 1][:400].split())[:100]
-        return InputError(f"line {number} ({shown!r}) {problem}; export it again")
+    def error(self, problem: str, place: int | None = None) -> InputError:
+        """An error that quotes a line, by default the one last taken."""
+        place = self.place if place is None else place
+        shown = " ".join(self._lines[place][:400].split())[:100]
+        return InputError(f"line {self.number(place)} ({shown!r}) {problem}; export it again")
+
+    def cut_short(self, text: str, count: int = 0) -> str:
+        """A cause to add, if the file stops inside `text` before it has `count` whole numbers."""
+        words = plain_numbers(text).split()
+        is_partial = len(words) < count or bool(re.search(r"(^|[\s\d.])[-+]$|[\d.]e[-+]?$", text))
+        is_last = not (self.remaining or self.has_last_line_end)
+        return ": the file is truncated" * (is_partial and is_last)
 
     def parse(self, text: str, count: int, what: str) -> list[float]:
         """The `count` numbers in `text`, which is part of the line last taken."""
@@ -130,8 +155,7 @@ class Lines:
             values = [float(word) for word in words if "_" not in word]
             if len(words) == len(values) == count and all(abs(v) <= MAX_MAGNITUDE for v in values):
                 return values
-        cause = ": the file is truncated" if not self.remaining and len(words) <= count else ""
-        raise self.error(f"should hold {what}{cause}")
+        raise self.error(f"should hold {what}{self.cut_short(text.lower(), count)}")
 
     def numbers(self, count: int, what: str) -> list[float]:
         return self.parse(self.take(what), count, what)
@@ -146,13 +170,18 @@ class Lines:
 
     def table(self, num_rows: int, num_columns: int) -> Real:
         """The next `num_rows` lines, as finite numbers."""
-        if num_rows > self.remaining or num_rows == 0:
+        if num_rows == 0:
+            raise InputError("it has no rows after its header; export it again")
+        if num_rows > self.remaining:
+            found = self.remaining
+            for _ in range(found):  # a line that is no row is the truer cause
+                self.numbers(num_columns, f"{num_columns} finite numbers")
             raise InputError(
-                f"it is truncated: {self.remaining} rows are left where {num_rows or 'some'} "
-                "should be; export it again"
+                f"it is truncated: it ends after {found} of the {num_rows} rows that its header "
+                "counts; export it again"
             )
         rows = self._lines[self._at : self._at + num_rows]
-        if "," in rows[0]:
+        if "," in rows[0] and "." not in rows[0]:
             rows = [row.replace(",", ".") for row in rows]
         with contextlib.suppress(ValueError):
             table = np.loadtxt(rows, comments=None, ndmin=2)
@@ -166,11 +195,16 @@ class Lines:
         return table
 
 
-def _check_last_number(line: str) -> None:
+def _check_last_number(lines: list[str]) -> None:
     """Refuse a file that stops inside its last number, as 1.2345e-0 after 6.7890e-02."""
-    shapes = re.sub(r"\d", "0", re.sub(r"[-+]", "", line[-200:].lower())).split()[-4:]
-    if len(shapes) == 4 and not line[-1].isspace():
+    if not lines[-1][-1:].strip():
+        return
+    *earlier, shapes = (
+        re.sub(r"\d", "0", re.sub(r"[-+]", "", line[-200:].lower())).split()[-4:] for line in lines
+    )
+    if len(shapes) == 4:
         *others, last = shapes
         is_fixed = len(set(others)) == 1 and "0000e" in others[0]
-        if is_fixed and last != others[0] and others[0].startswith(last):
+        is_usual = shapes in earlier  # some writers end every row with a short number
+        if is_fixed and not is_usual and last != others[0] and others[0].startswith(last):
             raise InputError("it is truncated inside its last number; export it again")

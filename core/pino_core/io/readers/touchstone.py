@@ -1,104 +1,67 @@
-"""Touchstone 1 and 2 files with S, Y or Z parameters, through scikit-rf.
+"""Touchstone 1 and 2 files.
 
-Its `Touchstone` class gets a cleaned copy of the text. `skrf.Network(path)` is never used, as it
-first tries to unpickle the file.
+scikit-rf's reader is not used. It cannot name the line at fault, it drops a two-port's rows after a
+step back in frequency, and `skrf.Network(path)` first tries to unpickle the file.
 """
 
-import io
 import logging
 import re
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pino_core.antenna.multiport import MAX_SWITCHES
+from pino_core.io.readers.sweep import Sweep, in_rising_order
 from pino_core.io.readers.text import MAX_MAGNITUDE, Lines, naming, plain_numbers, read_text
-from pino_core.support.arrays import Complex, Real
+from pino_core.support.arrays import Complex, Integers, Real
 from pino_core.support.errors import InputError
-from pino_core.support.units import format_hz
 
 MAX_PORTS = MAX_SWITCHES + 1
-SAME_FREQUENCY = 1e-6
-COARSE_STEP = 0.2
-"""A change in an S-parameter between two frequencies past which interpolation is doubtful."""
 
-_log = logging.getLogger(__name__)
+_UNITS_HZ = {"ghz": 1e9, "mhz": 1e6, "khz": 1e3, "hz": 1.0, "thz": 1e12}
+_SIGNS = {"z": 1, "y": -1, "h": (1, -1), "g": (-1, 1)}
+"""For each port, 1 where the matrix gives its voltage and −1 where it gives its current."""
+_NOISE_COLUMNS = 5
+_OPTIONS = "should name a frequency unit, S, Y or Z, a format and R, as # GHz S MA R 50"
+_PORT_NAME = re.compile(r"port ?\[(\d{1,9})\] ?= ?(.+)", re.IGNORECASE)
 _CST_PORT = re.compile(
     r"touchstone port ?(\d{1,9}) ?= ?cst [a-z ]*port ?(\d{1,9})(?:.* mode ?(\d{1,9})$)?"
 )
 _NUMBERS = re.compile(r"[-+.,; ]*\d[-+.,;\de ]*")
+_log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Sweep:
-    """A network over F frequencies.
+@dataclass(frozen=True)
+class _Options:
+    """The option line. `resistances` is None without an R, and empty for an R with no value."""
 
-    Attributes:
-        s: (F, N, N) scattering matrices.
-        reference_ohm: (F, N) their reference impedances.
-        waves: scikit-rf's name for the wave definition, which matters for complex references.
-        solver_ports: CST's (port, mode) for each of the N ports, if the file lists them.
-    """
-
-    path: Path
-    frequencies_hz: Real
-    s: Complex
-    reference_ohm: Complex
-    waves: str
-    solver_ports: tuple[tuple[int, int], ...] | None
-
-    @property
-    def num_ports(self) -> int:
-        return int(self.s.shape[1])
-
-    def covers(self, frequency_hz: float) -> bool:
-        low, high = self.frequencies_hz[[0, -1]]
-        return bool(low * (1 - SAME_FREQUENCY) <= frequency_hz <= high * (1 + SAME_FREQUENCY))
-
-    def require(self, frequency_hz: float) -> None:
-        if not self.covers(frequency_hz):
-            low, high = map(format_hz, self.frequencies_hz[[0, -1]])
-            raise InputError(
-                f"{self.path}: {format_hz(frequency_hz)} is outside its sweep, {low} to {high}; "
-                "export a sweep that includes it"
-            )
-
-    def at(self, frequency_hz: float) -> tuple[Complex, Complex]:
-        """S and its references, from a cubic through the nearest samples if it is not one."""
-        self.require(frequency_hz)
-        known = self.frequencies_hz
-        nearest = np.abs(known - frequency_hz).argmin()
-        if abs(known[nearest] - frequency_hz) <= 2 * SAME_FREQUENCY * frequency_hz:
-            return self.s[nearest], self.reference_ohm[nearest]
-        after = int(np.searchsorted(known, frequency_hz))
-        is_coarse = np.abs(self.s[after] - self.s[after - 1]).max() > COARSE_STEP
-        _log.log(
-            logging.WARNING if is_coarse else logging.INFO,
-            "%s: interpolating between %s and %s%s",
-            *(self.path, format_hz(known[after - 1]), format_hz(known[after])),
-            ", where S changes fast; export a finer sweep" if is_coarse else "",
-        )
-        near = range(max(after - 2, 0), min(after + 2, len(known)))
-        weights = [
-            np.prod([(frequency_hz - known[j]) / (known[i] - known[j]) for j in near if j != i])
-            for i in near
-        ]
-        return np.tensordot(weights, self.s[near], 1), weights @ self.reference_ohm[near]
+    unit: str
+    parameter: str
+    form: str
+    resistances: tuple[complex, ...] | None
 
 
 @dataclass
-class _Header:
-    """What cleaning the text found."""
+class _Contents:
+    """What the lines hold. A row is a line of network data, and a place is a line's in `lines`."""
 
-    num_ports: int | None
-    parameter: str | None = None
-    is_version_2: bool = False
-    is_triangular: bool = False
-    lacks_references: bool = False
+    lines: Lines
+    options: _Options | None = None
+    keywords: dict[str, tuple[str, int]] = field(default_factory=dict)
+    rows: list[list[float]] = field(default_factory=list)
+    row_places: list[int] = field(default_factory=list)
+    references: list[float] = field(default_factory=list)
+    impedances: list[tuple[list[float], int]] = field(default_factory=list)
+    port_names: dict[int, str] = field(default_factory=dict)
     solver_ports: dict[int, tuple[int, int]] = field(default_factory=dict)
+    waves: str | None = None
+    is_from_hfss: bool = False
+    is_unnormalised: bool = False
+    announces_noise: bool = False
+
+    def value(self, keyword: str) -> str | None:
+        return self.keywords[keyword][0] if keyword in self.keywords else None
 
 
 def read_touchstone(path: Path) -> Sweep:
@@ -108,78 +71,109 @@ def read_touchstone(path: Path) -> Sweep:
 
 def parse_touchstone(text: str, path: Path) -> Sweep:
     """`path` gives version 1's number of ports, as in `.s11p`."""
-    suffix = re.search(r"\.[syz](\d{1,18})p(\.txt)?$", path.name.lower())
-    header = _Header(int(suffix[1]) if suffix else None)
-    cleaned = _clean(Lines(text), header)
-    size = header.num_ports
-    if header.parameter is None:
+    contents = _scan(Lines(text), path)
+    options = contents.options
+    if options is None:
         raise InputError("it has no option line such as `# GHz S MA R 50`; export it as Touchstone")
-    if size is None:
-        raise InputError("its name must give the number of ports, as in antenna.s11p")
-    if not 1 <= size <= MAX_PORTS:
-        raise InputError(f"it claims {size} ports; the limit is 1 to {MAX_PORTS}")
-    parsed = _parse(cleaned, size, header.is_triangular)
-    if header.lacks_references and not parsed.has_hfss_port_impedances:
-        raise InputError(
-            "it is not renormalised and lists no port impedances; export it again with the gamma "
-            "and impedance comments, or renormalised"
-        )
-    references = np.asarray(parsed.z0, np.complex128)
-    if not all((np.abs(part) <= MAX_MAGNITUDE).all() for part in (parsed.f, parsed.s, references)):
-        raise InputError("it holds NaN, Inf or absurdly large values; export it again")
-    if (np.diff(parsed.f) <= 0).any() or parsed.f[0] < 0:
-        raise InputError("its frequencies do not ascend from 0 or more; export one sweep a file")
-    if (references.real < 0).any() or (np.abs(references) < 1 / MAX_MAGNITUDE).any():
-        raise InputError("a reference impedance is zero or negative; export it renormalised")
-    ports = header.solver_ports
-    is_listed = sorted(ports) == list(range(1, size + 1)) and len(set(ports.values())) == size
-    is_s = header.parameter == "s"
-    return Sweep(
+    size = _num_ports(contents, path)
+    if options.parameter in "gh" and size != 2:
+        raise contents.lines.error(f"{_OPTIONS}: G and H need two ports", contents.keywords["#"][1])
+    table, places = _table(contents, size)
+    values = _matrices(contents, options.form, table[:, 1:], places, size, path)
+    references = _references(contents, options, len(table), size, path)
+    waves = contents.waves or "traveling" if contents.impedances else "power"
+    if options.parameter != "s":
+        is_normalised = "version" not in contents.keywords
+        values = _to_s(values, options.parameter, None if is_normalised else references)
+        waves = waves if is_normalised and contents.impedances else "traveling"
+    ports = range(1, size + 1)
+    listed = contents.solver_ports
+    is_listed = sorted(listed) == list(ports) and len(set(listed.values())) == size
+    if listed and not is_listed:
+        _log.warning("%s: its CST port comments do not list each port once, so are not used", path)
+    names = contents.port_names
+    sweep = Sweep(
         path=path,
-        frequencies_hz=parsed.f,
-        s=parsed.s if is_s else _to_s(parsed.s, references, header),
+        frequencies_hz=table[:, 0] * _UNITS_HZ[options.unit],
+        s=values,
         reference_ohm=references,
-        waves=(parsed.s_def or "power") if is_s else "traveling",
-        solver_ports=tuple(ports[port] for port in sorted(ports)) if is_listed else None,
+        waves=waves,
+        parameter=options.parameter.upper(),
+        solver_ports=tuple(listed[port] for port in ports) if is_listed else None,
+        port_names=tuple(names[port] for port in ports) if names.keys() >= set(ports) else None,
     )
+    if (table[:, 0] < 0).any():
+        raise contents.lines.error("has a negative frequency", places[table[:, 0].argmin()])
+    return in_rising_order(sweep, lambda sample: contents.lines.number(places[sample]))
 
 
-def _clean(lines: Lines, header: _Header) -> list[str]:
-    """The lines that carry data, in plain spelling. Free comments could pass for HFSS's own."""
-    cleaned = []
-    in_impedances = in_information = False
+def _scan(lines: Lines, path: Path) -> _Contents:
+    contents = _Contents(lines)
+    section, in_impedances = "", False
     while lines.remaining:
-        data, _, comment = lines.take("the end").lower().partition("!")
-        data, comment = data.strip(), " ".join(comment.split())
-        if data.startswith(("[begin information", "[end information")):
-            in_information = data.startswith("[begin")
-        elif data.startswith("#") and header.parameter is None:
-            cleaned.append(_option_line(data[1:], lines, header))
-        elif data.startswith("[") and not in_information:
-            cleaned.append(_keyword_line(data, lines, header))
-        elif data and not data.startswith("#") and not in_information:
-            cleaned.append(plain_numbers(data))
-            if not _NUMBERS.fullmatch(" ".join(data.split())):
-                raise lines.error("should hold finite numbers")
-        values = comment.removeprefix("port impedance")
-        starts = values != comment
+        data, _, comment = lines.take("the end").partition("!")
+        data, comment = data.strip().lower(), " ".join(comment.split())
+        if data.startswith("["):
+            keyword, _, data = (" ".join(part.split()) for part in data[1:].partition("]"))
+            if section != "begin information" or keyword == "end information":
+                section = keyword
+                _keyword(contents, keyword, data)
+            data = data if keyword == "reference" else ""
+        if not data or section in ("begin information", "noise data"):
+            pass
+        elif data.startswith("#"):
+            _option_line(contents, data[1:], path)
+        elif section == "end":
+            raise lines.error("follows [End]; keep one network a file")
+        elif section == "reference" and len(contents.references) < int(
+            contents.value("number of ports") or MAX_PORTS
+        ):
+            contents.references += _numbers(lines, data)
+        else:
+            contents.rows.append(_numbers(lines, data))
+            contents.row_places.append(lines.place)
+        # HFSS wraps its port impedances onto further comments, which no others may pass for.
+        values = comment.lower().removeprefix("port impedance")
+        starts = len(values) != len(comment)
         in_impedances = not data and (starts or in_impedances) and bool(_NUMBERS.fullmatch(values))
         if in_impedances:
-            cleaned.append(f"! {'Port Impedance ' * starts}{plain_numbers(values)}")
-        elif port := _CST_PORT.match(comment[:300]):
-            header.solver_ports[int(port[1])] = (int(port[2]), int(port[3] or 1))
-        elif waves := re.match(r"s-parameter uses the (\w+) definition", comment):
-            cleaned.insert(0, f"! S-parameter uses the {waves[1]} definition")
-        header.lacks_references |= comment.startswith("data is not renormalized")
-    return cleaned
+            if starts:
+                contents.impedances.append(([], lines.place))
+            contents.impedances[-1][0].extend(_numbers(lines, values))
+        elif comment:
+            _comment(contents, comment[:300])
+    return contents
 
 
-def _option_line(text: str, lines: Lines, header: _Header) -> str:
-    """The options in their usual order, and always as S.
+def _numbers(lines: Lines, text: str) -> list[float]:
+    """The values are checked later, since the magnitude of 0 is written as −inf dB."""
+    try:
+        if "_" not in text and (values := list(map(float, plain_numbers(text).split()))):
+            return values
+    except ValueError:
+        pass
+    raise lines.error(f"should hold finite numbers{lines.cut_short(text)}")
 
-    scikit-rf would scale version 1's Y-parameters by R where they need 1/R, so `_to_s` converts.
-    """
-    words = plain_numbers(text).split()
+
+def _comment(contents: _Contents, comment: str) -> None:
+    lower = comment.lower()
+    if name := _PORT_NAME.fullmatch(comment):
+        contents.port_names[int(name[1])] = name[2]
+    elif port := _CST_PORT.match(lower):
+        contents.solver_ports[int(port[1])] = (int(port[2]), int(port[3] or 1))
+    elif waves := re.match(r"s-parameter uses the (power|pseudo|traveling) definition", lower):
+        contents.waves = waves[1]
+    elif lower.startswith("data is not renormalized"):
+        contents.is_unnormalised = True
+    elif re.match(r"freq (re|mag|db)[syzgh]11", lower):
+        # scikit-rf's own heading. It copies the comments of the file that it read, true or not.
+        contents.is_unnormalised = False
+    contents.is_from_hfss |= "hfss" in lower
+    contents.announces_noise |= "noise" in lower and bool(contents.rows)
+
+
+def _option_line(contents: _Contents, text: str, path: Path) -> None:
+    lines, words = contents.lines, plain_numbers(text).split()
 
     def pop(*choices: str) -> str:
         found = next((word for word in words if word in choices), choices[0])
@@ -187,72 +181,217 @@ def _option_line(text: str, lines: Lines, header: _Header) -> str:
             words.remove(found)
         return found
 
-    unit, form = pop("ghz", "mhz", "khz", "hz"), pop("ma", "db", "ri")
-    header.parameter = pop("s", "y", "z")
-    if words and (words[0] != "r" or not re.fullmatch(r"[-+.\dej() ]+", " ".join(words[1:]))):
-        raise lines.error(
-            "should name a frequency unit, S, Y or Z, a format and R, as # GHz S MA R 50"
-        )
-    return f"# {unit} s {form} r {' '.join(words[1:]) or 50}"
+    unit, parameter, form = pop(*_UNITS_HZ), pop("s", *_SIGNS), pop("ma", "db", "ri")
+    try:
+        head, _, rest = " ".join(words).partition("r")
+        resistances = tuple(map(complex, rest.lstrip(" =").split())) if words else None
+        options = None if head else _Options(unit, parameter, form, resistances)
+    except ValueError:
+        options = None
+    if contents.options is None:
+        if options is None:
+            raise lines.error(_OPTIONS)
+        contents.options, contents.keywords["#"] = options, (text, lines.place)
+    elif options not in (None, contents.options) and text.strip():
+        if contents.rows:
+            raise lines.error("changes the options within the data; keep one sweep a file")
+        _log.warning("%s: the second option line, #%s, is not used", path, text[:60])
 
 
-def _keyword_line(text: str, lines: Lines, header: _Header) -> str:
-    keyword, _, value = (" ".join(part.split()) for part in text[1:].partition("]"))
+def _keyword(contents: _Contents, keyword: str, value: str) -> None:
+    lines = contents.lines
     if keyword == "mixed-mode order":
         raise lines.error("marks mixed-mode data, but single-ended ports are needed")
-    if keyword == "version":
-        header.is_version_2 = True
-        if plain_numbers(value) not in ("2", "2.0", "2.1"):
-            raise lines.error("should name version 2.0 or 2.1")
-        value = "2.0"
-    elif keyword == "number of ports":
-        header.num_ports = lines.count(lines.parse(value, 1, "a count")[0], MAX_PORTS, "ports")
-    elif keyword == "matrix format":
-        if value not in ("full", "lower", "upper"):
-            raise lines.error("should say Full, Lower or Upper")
-        header.is_triangular = value != "full"
-    return f"[{keyword}] {plain_numbers(value)}"
-
-
-def _parse(cleaned: list[str], size: int, is_triangular: bool) -> Any:
-    from skrf.io.touchstone import Touchstone
-
-    stream = io.StringIO("\n".join(cleaned) + "\n")
-    stream.name = f"cleaned.s{size}p"
-    damaged = InputError(
-        f"its values do not make whole {size}-port matrices, so it is truncated, damaged or "
-        "misnamed; export it again"
-    )
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            parsed = Touchstone(stream)
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise damaged from error
-    count, per_matrix = len(parsed.f), size * (size + 1) // 2 if is_triangular else size**2
-    if (
-        count == 0
-        or parsed.frequency_nb not in (None, count)
-        or parsed.s_flat.shape != (count, per_matrix)
-        or np.shape(parsed.z0) != (count, size)
+    if keyword.startswith(("sparse matrix", "number of sparse")):
+        raise lines.error("marks a sparse matrix, which is not read; write the full matrix")
+    if keyword == "version" and plain_numbers(value) not in ("2", "2.0", "2.1"):
+        raise lines.error("should name version 2.0 or 2.1")
+    if keyword == "matrix format" and value not in ("full", "lower", "upper"):
+        raise lines.error("should say Full, Lower or Upper")
+    if keyword == "two-port data order" and value not in ("12_21", "21_12"):
+        raise lines.error("should say 12_21 or 21_12")
+    if keyword in ("number of ports", "number of frequencies"):
+        what = keyword.removeprefix("number of ")
+        limit = MAX_PORTS if what == "ports" else 2**31
+        value = str(lines.count(lines.parse(value, 1, "a count")[0], limit, what))
+    elif keyword not in (
+        *("version", "matrix format", "two-port data order", "reference", "network data"),
+        *("noise data", "number of noise frequencies", "begin information", "end information"),
+        "end",
     ):
-        raise damaged
-    if is_triangular and size == 2:  # scikit-rf would mirror the empty triangle of a two-port
-        parsed.s = parsed.s_flat[:, [[0, 1], [1, 2]]]
-    return parsed
+        raise lines.error("holds no keyword of Touchstone 2")
+    contents.keywords[keyword] = (value, lines.place)
 
 
-def _to_s(values: Complex, references: Complex, header: _Header) -> Complex:
-    """S = (z + I)⁻¹(z − I) = (I + y)⁻¹(I − y). Version 1 holds z and y already normalised."""
-    is_z = header.parameter == "z"
-    if header.is_version_2:
-        roots = np.sqrt(references) ** (-1 if is_z else 1)
-        values = values * roots[:, :, None] * roots[:, None, :]
+def _num_ports(contents: _Contents, path: Path) -> int:
+    suffix = re.search(r"\.[syzgh](\d{1,18})p(\.txt)?$", path.name.lower())
+    stated = contents.value("number of ports") or (suffix and suffix[1])
+    if not stated:
+        raise InputError(
+            "it has no [Number of Ports], so its name must give the number of ports, "
+            "as in antenna.s11p"
+        )
+    if not 1 <= int(stated) <= MAX_PORTS:
+        raise InputError(f"it claims {stated} ports; the limit is 1 to {MAX_PORTS}")
+    return int(stated)
+
+
+def _table(contents: _Contents, size: int) -> tuple[Real, Integers]:
+    """A row of numbers for each frequency, and the place of the line on which it starts."""
+    lines, rows = contents.lines, contents.rows
+    if size == 2 and "version" not in contents.keywords:
+        rows = rows[: _start_of_noise(contents)]
+    if not rows:
+        if contents.references and "network data" not in contents.keywords:
+            raise lines.error("needs [Network Data] after it", contents.keywords["reference"][1])
+        raise InputError("it holds no network data")
+    is_full = contents.value("matrix format") in (None, "full")
+    width = 1 + (2 * size**2 if is_full else size * (size + 1))
+    counts = np.array([len(row) for row in rows])
+    starts = np.cumsum(counts) - counts
+    places = np.array(contents.row_places[: len(rows)])
+    overruns = np.flatnonzero(starts % width + counts > width)
+    if len(overruns) or counts.sum() % width:
+        raise _misfit(contents, counts, places, width, size)
+    table = np.array([value for row in rows for value in row]).reshape(-1, width)
+    claimed = int(contents.value("number of frequencies") or len(table))
+    if claimed != len(table):
+        is_cut = claimed > len(table) and "end" not in contents.keywords
+        raise lines.error(
+            f"does not match the {len(table)} that follow{': the file is truncated' * is_cut}",
+            contents.keywords["number of frequencies"][1],
+        )
+    is_bad = ~(np.abs(table) <= MAX_MAGNITUDE)
+    if contents.options and contents.options.form == "db":
+        is_bad[:, 1::2] &= table[:, 1::2] != -np.inf
+    if is_bad.any():
+        row = np.searchsorted(starts, is_bad.argmax(), "right") - 1
+        raise lines.error("should hold finite numbers", places[row])
+    return table, places[starts % width == 0]
+
+
+def _start_of_noise(contents: _Contents) -> int:
+    """A two-port's noise data is the run of short rows at its end, after whole matrices."""
+    rows, start = contents.rows, len(contents.rows)
+    while start and len(rows[start - 1]) == _NOISE_COLUMNS:
+        start -= 1
+    if start in (0, len(rows)) or sum(map(len, rows[:start])) % 9:
+        return len(rows)
+    highest = max(row[0] for row in rows[:start] if len(row) % 2)
+    is_noise = rows[start][0] <= highest or contents.announces_noise or len(rows) - start > 1
+    return start if is_noise else len(rows)
+
+
+def _misfit(
+    contents: _Contents, counts: Integers, places: Integers, width: int, size: int
+) -> InputError:
+    """Why the rows do not make whole matrices. A line that starts one has an odd count."""
+    lines, starts = contents.lines, np.cumsum(counts) - counts
+    spans = set(np.diff(starts[counts % 2 == 1], append=counts.sum()).tolist())
+    other = round(((max(spans, default=1) - 1) / 2) ** 0.5)
+    if counts[0] % 2 and spans == {1 + 2 * other**2} and other not in (0, size):
+        is_stated = "number of ports" in contents.keywords
+        return InputError(
+            f"its lines make {other}-port matrices, not whole {size}-port matrices, so "
+            + ("its [Number of Ports] is wrong" if is_stated else f"it is misnamed: use .s{other}p")
+        )
+    overruns = np.flatnonzero(starts % width + counts > width)
+    last = overruns[0] if len(overruns) else len(counts) - 1
+    first = np.flatnonzero(starts[: last + 1] % width == 0)[-1]
+    found = counts[first : last + (len(overruns) == 0 or first == last)].sum()
+    # A cut leaves whole pairs on every line but the last, and on that too if it has a line end.
+    whole = counts[first : len(counts) - (not lines.has_last_line_end)]
+    is_cut = not len(overruns) and "end" not in contents.keywords
+    is_cut &= np.array_equal(whole % 2, np.arange(len(whole)) == 0)
+    return lines.error(
+        f"starts a frequency that has {found} numbers, where {size} ports need {width}"
+        + ": the file is truncated" * is_cut,
+        places[first],
+    )
+
+
+def _matrices(
+    contents: _Contents, form: str, pairs: Real, places: Integers, size: int, path: Path
+) -> Complex:
+    first, second = pairs[:, ::2], pairs[:, 1::2]
+    if form == "db" and (too_large := (first > 20 * np.log10(MAX_MAGNITUDE)).any(axis=1)).any():
+        raise contents.lines.error("starts values too large to be dB", places[too_large.argmax()])
+    if form == "ma" and first.min() < -1e-3 * np.abs(first).max():
+        _log.warning("%s: it has negative magnitudes; should its option line say RI or DB?", path)
+    if form == "ri":
+        values = first + 1j * second
+    else:
+        values = (10 ** (first / 20) if form == "db" else first) * np.exp(1j * second * np.pi / 180)
+    layout = contents.value("matrix format") or "full"
+    if layout != "full":
+        rows, columns = np.tril_indices(size) if layout == "lower" else np.triu_indices(size)
+        matrices = np.empty((len(values), size, size), np.complex128)
+        matrices[:, rows, columns] = matrices[:, columns, rows] = values
+        return matrices
+    matrices = values.reshape(-1, size, size)
+    order = contents.value("two-port data order")
+    if size != 2 or order == "12_21":
+        return matrices
+    if not order and "version" in contents.keywords and (values[:, 1] != values[:, 2]).any():
+        _log.warning("%s: it has no [Two-Port Data Order]; taking 21_12", path)
+    return np.ascontiguousarray(matrices.swapaxes(1, 2))
+
+
+def _references(
+    contents: _Contents, options: _Options, count: int, size: int, path: Path
+) -> Complex:
+    """(F, N) from HFSS's comments, or else from [Reference], or else from the option line."""
+    lines = contents.lines
+    if contents.impedances:
+        for values, place in contents.impedances:
+            if len(values) not in (2 * size, 2 * size**2):
+                raise lines.error(f"should list {size} complex impedances", place)
+        if len(contents.impedances) != count:
+            raise InputError(
+                f"it has {len(contents.impedances)} `! Port Impedance` comments for {count} "
+                "frequencies; export it again"
+            )
+        listed = [np.array(values).view(np.complex128) for values, _ in contents.impedances]
+        references = np.array([row[:: 1 if len(row) == size else size + 1] for row in listed])
+        place = contents.impedances[0][1]
+    elif contents.is_unnormalised or (options.resistances == () and not contents.references):
+        raise InputError(
+            "it is not renormalised and lists no port impedances; export it again with the gamma "
+            "and impedance comments, or renormalised"
+        )
+    else:
+        is_keyword = "reference" in contents.keywords
+        stated = contents.references if is_keyword else options.resistances or (50.0,)
+        place = contents.keywords["reference" if is_keyword else "#"][1]
+        if len(stated) not in (1, size):
+            raise lines.error(f"lists {len(stated)} references for {size} ports", place)
+        if is_keyword and len(stated) < size:
+            _log.warning(
+                "%s: [Reference] lists 1 value for %d ports; taking it for all", path, size
+            )
+        if not is_keyword and options.resistances is None and contents.is_from_hfss:
+            _log.warning("%s: HFSS wrote it with no R and no port impedances; taking 50 ohm", path)
+        references = np.broadcast_to(np.array(stated, np.complex128), (count, size)).copy()
+    sizes = np.abs(references)
+    if not ((references.real >= 0) & (sizes >= 1 / MAX_MAGNITUDE) & (sizes <= MAX_MAGNITUDE)).all():
+        raise lines.error("starts reference impedances that are zero, negative or infinite", place)
+    return references
+
+
+def _to_s(values: Complex, parameter: str, references: Complex | None) -> Complex:
+    """S = D (m + I)⁻¹(m − I), for the normalised matrix m and the diagonal D of `_SIGNS`.
+
+    `references` is None if the values are normalised already, as in version 1.
+    """
     identity = np.eye(values.shape[1])
+    signs = np.broadcast_to(_SIGNS[parameter], len(identity))
+    if references is not None:
+        roots = np.sqrt(references) ** -signs
+        values = values * roots[:, :, None] * roots[:, None, :]
     try:
         s = np.linalg.solve(values + identity, values - identity).astype(np.complex128)
     except np.linalg.LinAlgError:
         s = np.full_like(values, np.inf)
     if not (np.abs(s) <= MAX_MAGNITUDE).all():
         raise InputError("its matrix is not that of a passive network; export S-parameters")
-    return s if is_z else -s
+    return np.asarray(signs[:, None] * s, np.complex128)
