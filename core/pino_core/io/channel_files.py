@@ -91,25 +91,36 @@ def _named(variables: Variables, name: str) -> list[str]:
 
 def _choose(variables: Variables, size: int, file: Path) -> list[str]:
     """The arrays named `desired` or `channels`, or else the only one that can be the channels."""
-    desired = variables.elements("desired")
+
+    def under(name: str) -> list[str]:
+        """A note that happens to have the name is no candidate."""
+        is_note = name in variables.unread and not variables.unread[name].may_hold(1)
+        return [] if is_note else variables.elements(name)
+
+    desired = under("desired")
     if desired and _is_scene(variables, desired[0], size, is_named=False):
         if "channels" in variables.arrays:
             _log.warning("%s: taking the scenes in desired; --variable channels takes that", file)
         return desired
-    if channels := variables.elements("channels"):
+    if channels := under("channels"):
         return channels
     arrays = variables.arrays
     fitting = [name for name, values in arrays.items() if size in values.shape]
     names = variables.fields_named("desired") + variables.fields_named("channels") or fitting
     if rivals := [name for name, unread in variables.unread.items() if unread.may_hold(size)]:
+        named = f", or name the right one of {variables.listed(names)} with --variable NAME"
         raise InputError(
-            f"the channels may be in {variables.listed(rivals)}, which is not read; save them as a "
-            "plain numeric array"
-            + (f", or of {variables.listed(names)}, {_CHOOSE}" if names else "")
+            f"the channels may be in {variables.listed(rivals)}, which is not read; "
+            f"save them as a plain numeric array{named if names else ''}"
         )
     if not names and len(arrays) == 1:
         return list(arrays)  # its shape is refused later, with the shapes that would do
-    if len(names) != 1:
+    if not names:
+        raise InputError(
+            f"no numeric array has an axis of {size}, for this antenna's {size // 2} angles "
+            f"(it holds {variables.listed()})"
+        )
+    if len(names) > 1:
         whole = {without_indices(name) for name in names}
         raise InputError(
             f"which array is the channels? (it holds {variables.listed(names)}); {_CHOOSE}"
@@ -125,7 +136,7 @@ def _choose(variables: Variables, size: int, file: Path) -> list[str]:
 
 def _objects(variables: Variables) -> list[str]:
     """The unread variables that hold numbers."""
-    return [name for name, unread in variables.unread.items() if unread.lengths != ()]
+    return [name for name, unread in variables.unread.items() if unread.may_hold(1)]
 
 
 def _is_scene(variables: Variables, name: str, size: int, is_named: bool) -> bool:

@@ -21,6 +21,7 @@ StrPath = str | os.PathLike[str]
 
 MAX_ARRAY_BYTES = 2**30
 """The most that the arrays of one file may hold, unpacked."""
+NPY_MAGIC = b"\x93NUMPY"
 
 # All that NumPy's header parser and zipfile raise on damaged bytes.
 _DAMAGE = (
@@ -78,7 +79,7 @@ def npz_bytes(arrays: Mapping[str, ArrayLike]) -> bytes:
 
 def read_npy(path: StrPath) -> NDArray[Any]:
     """Read the array of an `.npy` file."""
-    with _reading(path, ".npy"), Path(path).open("rb") as stream:
+    with _reading(path, ".npy", NPY_MAGIC) as stream:
         return _read_array(stream, str(path), MAX_ARRAY_BYTES)
 
 
@@ -87,16 +88,29 @@ def read_npz(path: StrPath, data: bytes | None = None) -> dict[str, NDArray[Any]
 
     Arrays of Python objects are left out, since reading them would unpickle.
     """
-    arrays = {}
+    return read_npz_entries(path, data)[0]
+
+
+def read_npz_entries(
+    path: StrPath, data: bytes | None = None
+) -> tuple[dict[str, NDArray[Any]], dict[str, int]]:
+    """What `read_npz` gives, and the size in bytes of each pickled array that it leaves out."""
+    arrays, pickled = {}, {}
     room = MAX_ARRAY_BYTES
-    with _reading(path, ".npz"), zipfile.ZipFile(io.BytesIO(data) if data else path) as archive:
+    with _reading(path, ".npz", b"PK", data) as file, zipfile.ZipFile(file) as archive:
         for entry in archive.infolist():
-            if entry.filename.endswith(".npy"):
-                name = entry.filename.removesuffix(".npy")
-                with archive.open(entry) as stream, contextlib.suppress(_PickledError):
+            if not entry.filename.endswith(".npy"):
+                continue
+            name = entry.filename.removesuffix(".npy")
+            if entry.flag_bits & 1:
+                raise InputError(f"{name} in {path} is encrypted; save it with numpy.savez")
+            try:
+                with archive.open(entry) as stream:
                     arrays[name] = _read_array(stream, f"{name} in {path}", room)
-                    room -= arrays[name].nbytes
-    return arrays
+                room -= arrays[name].nbytes
+            except _PickledError:
+                pickled[name] = entry.file_size
+    return arrays, pickled
 
 
 class _PickledError(InputError):
@@ -104,15 +118,22 @@ class _PickledError(InputError):
 
 
 @contextlib.contextmanager
-def _reading(path: StrPath, kind: str) -> Iterator[None]:
+def _reading(
+    path: StrPath, kind: str, magic: bytes, data: bytes | None = None
+) -> Iterator[IO[bytes]]:
+    start = b""
     try:
-        yield
+        with io.BytesIO(data) if data else Path(path).open("rb") as stream:
+            start = stream.read(len(magic))
+            stream.seek(0)
+            yield stream
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except _DAMAGE as error:
-        raise InputError(f"{path} is damaged or is not a NumPy {kind} file") from error
+        cause = f"not a NumPy {kind} file" if start else "empty"
+        raise InputError(f"{path} is {'damaged' if start == magic else cause}") from error
 
 
 def _read_array(stream: IO[bytes], name: str, max_bytes: int) -> NDArray[Any]:

@@ -1,13 +1,22 @@
 """The variables of an `.npz` or `.mat` file, named as MATLAB names them: `runs(2).H`, `H{3}`."""
 
+import contextlib
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import NDArray
 
 from pino_core.support.errors import InputError
+from pino_core.support.files import MAX_ARRAY_BYTES
 
+MAX_VARIABLES = 20_000
+"""In one file, counting every field and element."""
+MAX_VALUES = MAX_ARRAY_BYTES // 16
+MAX_DEPTH = 16
+
+_NOT_NUMBERS = {"string", "datetime", "duration", "categorical", "function_handle"}
 _INDEX = re.compile(r"\(\d+\)|\{\d+\}")
 
 
@@ -21,10 +30,14 @@ class Unread:
     """
 
     what: str
-    lengths: tuple[int, ...] | None = ()
+    lengths: Sequence[int] | None = ()
 
     def may_hold(self, length: int) -> bool:
         return self.lengths is None or length in self.lengths
+
+
+TEXT = Unread("text")
+LOGICAL = Unread("a logical array")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +97,64 @@ class Variables:
             for name in (names or [*self.arrays, *self.unread])[:13]
         ]
         return ", ".join(shown[:12] + ["..."] * (len(shown) > 12)) or "nothing"
+
+
+class Collector:
+    """Gathers a MATLAB file's variables, within the limits."""
+
+    def __init__(self) -> None:
+        self.variables = Variables(is_matlab=True)
+        self._num_values = self._num_variables = 0
+
+    @contextlib.contextmanager
+    def variable(self, name: str) -> Iterator[None]:
+        """Read one top-level variable. Past a limit it is left unread, and the rest still count."""
+        before = self._num_values, self._num_variables
+        tables: list[dict[str, Any]] = [self.variables.arrays, self.variables.unread]
+        sizes = [len(table) for table in tables]
+        try:
+            yield
+        except _PastLimitError as error:
+            self._num_values, self._num_variables = before
+            for table, size in zip(tables, sizes, strict=True):
+                while len(table) > size:
+                    table.popitem()
+            self.variables.unread[name] = Unread(f"past the limit of {error}", None)
+
+    def enter(self, name: str) -> None:
+        """Count a variable, a field or an element."""
+        self._num_variables += 1
+        if self._num_variables > MAX_VARIABLES:
+            raise _PastLimitError(f"{MAX_VARIABLES} fields and elements a file")
+        if name.count(".") + name.count("{") > MAX_DEPTH:
+            raise _PastLimitError(f"{MAX_DEPTH} levels")
+
+    def require(self, num_values: int) -> None:
+        """Call this before reading so many values."""
+        if self._num_values + num_values > MAX_VALUES:
+            raise _PastLimitError(f"{MAX_VALUES} values a file")
+
+    def add(self, name: str, values: NDArray[Any] | Unread) -> None:
+        if isinstance(values, Unread):
+            self.variables.unread[name] = values
+        else:
+            self.require(values.size)
+            self._num_values += values.size
+            self.variables.arrays[name] = values
+
+
+class _PastLimitError(Exception):
+    pass
+
+
+def matlab_object(class_name: str, lengths: Sequence[int] | None) -> Unread:
+    """An object, in a file whose objects hold arrays with axes of these lengths."""
+    return Unread(f"a MATLAB {class_name[:64]}", () if class_name in _NOT_NUMBERS else lengths)
+
+
+def element_name(name: str, index: int, count: int) -> str:
+    """One of `count` structs, counted from 0 here and from 1 in the name."""
+    return name if count == 1 else f"{name}({index + 1})"
 
 
 def scope_of(name: str) -> str:
