@@ -8,14 +8,9 @@ from pino_cli.antenna_options import quantity
 from pino_cli.antenna_report import antenna_rows, format_ranges, print_rows, warn_of
 from pino_cli.options import positive_int
 from pino_core.antenna.multiport import save_antenna
-from pino_core.io.importing.exports import ImportSettings, import_exports
+from pino_core.io.importing.api import import_antenna
 from pino_core.io.importing.imported import Imported
-from pino_core.io.importing.matrices import import_matrices
-from pino_core.io.readers.named_arrays import array_format
 from pino_core.support.errors import InputError
-
-_EXPORT_FLAGS = ("cut", "angles", "incident_power", "termination_ohm")
-_MATRIX_FLAGS = ("z_name", "pattern_name")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--frequency",
         type=quantity("Hz"),
         metavar="F",
-        help="as in 2.4GHz (default: the patterns' only one)",
+        help="as in 2.4GHz (default: the patterns' only one); with --band, the antenna's own",
+    )
+    parser.add_argument(
+        "--band",
+        type=lambda text: "all" if text.lower() == "all" else antenna_options.band(text),
+        metavar="LOW:HIGH",
+        help="make a wideband antenna of the patterns' frequencies in a band, as in "
+        "2.36GHz:2.44GHz, or `all`",
     )
     parser.add_argument(
         "--feed-port",
@@ -69,7 +71,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--conjugate", action="store_true", help="they use the time convention exp(-jwt)"
     )
     matrices = parser.add_argument_group("a .mat or .npz file")
-    matrices.add_argument("--z-name", metavar="NAME", help="the impedance matrix (default: Z)")
+    matrices.add_argument(
+        "--z-name", metavar="NAME", help="the impedance matrix, as in results.Z (default: Z)"
+    )
     matrices.add_argument(
         "--pattern-name", metavar="NAME", help="the open-circuit patterns (default: E_oc)"
     )
@@ -77,9 +81,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    imported = _from_matrices(args) if array_format(args.source) else _from_exports(args)
-    switch = antenna_options.switch_from(args, imported.antenna.frequency_hz)
-    antenna = antenna_options.with_switch(imported.antenna, switch)
+    if args.out.exists() and args.source.exists() and args.out.samefile(args.source):
+        raise InputError(f"--out would overwrite {args.source}; choose another name")
+    switches = antenna_options.switches_from(args)
+    reports: list[Imported] = []
+    antenna = import_antenna(
+        args.source,
+        args.patterns,
+        frequency_hz=args.frequency,
+        band_hz=args.band,
+        feed_port=args.feed_port,
+        cut=args.cut,
+        num_angles=args.angles,
+        incident_power_w=args.incident_power,
+        termination_ohm=args.termination_ohm,
+        open_circuit=args.open_circuit,
+        conjugate=args.conjugate,
+        z_name=args.z_name,
+        pattern_name=args.pattern_name,
+        report=reports.append,
+    )
+    antenna, imported = switches.fitted_to(antenna) if switches else antenna, reports[0]
     save_antenna(antenna, args.out)
     feed, *others = imported.source_ports
     order = f"the feed is port {feed}; the switches, in order, are {format_ranges(others)}"
@@ -87,41 +109,3 @@ def run(args: argparse.Namespace) -> int:
     print_rows([("wrote", str(args.out)), ("source ports", order), *rows])
     warn_of(imported.checks)
     return 0
-
-
-def _from_exports(args: argparse.Namespace) -> Imported:
-    if args.patterns is None:
-        raise InputError(f"give the folder of far-field files after {args.source}")
-    _refuse_flags(args, _MATRIX_FLAGS, "a Touchstone file")
-    settings = ImportSettings(
-        frequency_hz=args.frequency,
-        feed_port=args.feed_port,
-        angles=antenna_options.angles_from(args),
-        open_circuit=args.open_circuit,
-        incident_w=args.incident_power,
-        termination_ohm=args.termination_ohm,
-        conjugate=args.conjugate,
-    )
-    return import_exports(args.source, args.patterns, settings)
-
-
-def _from_matrices(args: argparse.Namespace) -> Imported:
-    if args.patterns is not None:
-        raise InputError(f"{args.source} should hold the patterns too, so leave out the folder")
-    if args.out.exists() and args.out.samefile(args.source):
-        raise InputError(f"--out would overwrite {args.source}; choose another name")
-    _refuse_flags(args, _EXPORT_FLAGS, "a file of matrices")
-    return import_matrices(
-        args.source,
-        z_name=args.z_name,
-        pattern_name=args.pattern_name,
-        frequency_hz=args.frequency,
-        feed_port=args.feed_port,
-        conjugate=args.conjugate,
-    )
-
-
-def _refuse_flags(args: argparse.Namespace, names: tuple[str, ...], source: str) -> None:
-    for name in names:
-        if getattr(args, name) is not None:
-            raise InputError(f"--{name.replace('_', '-')} does not apply to {source}")

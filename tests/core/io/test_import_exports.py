@@ -216,8 +216,8 @@ def test_names_give_the_frequency_where_files_do_not(tmp_path, caplog):
     assert_is_the_model(run(paths))
     assert "taking 2.4 GHz" in caplog.text
     assert "0.5 W" in caplog.text
-    with pytest.raises(InputError, match=r"named for f = 2400, not 2\.5 GHz"):
-        run(paths, frequency_hz=2.5e9)
+    assert run(paths, frequency_hz=2.5e9).antenna.frequency_hz == 2.5e9
+    assert "named for f = 2400, not 2.5 GHz; going by --frequency" in caplog.text
     write_set(tmp_path, DIPOLES, "farfield (f=2300) [{}].txt", ascii_writer(kind="Dir.")[1])
     assert_is_the_model(run(paths, frequency_hz=2.4e9))
     with pytest.raises(InputError, match="f = 2300, 2400; choose one"):

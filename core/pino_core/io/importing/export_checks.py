@@ -4,16 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pino_core.antenna.checks import Check
+from pino_core.antenna.band import Band
+from pino_core.antenna.checks import MAX_SPLINE_ERROR, Check, check_band_sampling, scattering
+from pino_core.antenna.multiport import Antenna
 from pino_core.io.importing.port_patterns import PortPattern
+from pino_core.io.readers.sweep import Sweep
 from pino_core.support.arrays import Real
-from pino_core.support.units import LIGHT_M_PER_S
+from pino_core.support.units import LIGHT_M_PER_S, format_hz
 
 ACCEPTED_TOLERANCE = 0.02
 """In shares of the incident power."""
 ORIGIN_TOLERANCE = 1e-3
 """In wavelengths for origins, and in radians for axes."""
 COARSE_STEP_DEG = 10.0
+MAX_MISMATCH = 0.1
+"""Between two rows for one direction, relative to the peak."""
+MAX_PATTERN_STEP = 0.5
+"""Between neighbouring frequencies, relative to the patterns' norm."""
+
+_NUM_COMPARED = 32
 
 
 def check_port_order(patterns: Sequence[PortPattern], accepted_shares: Real) -> Check:
@@ -56,9 +65,51 @@ def check_origins(patterns: Sequence[PortPattern], frequency_hz: float) -> Check
 
 
 def check_sampling(patterns: Sequence[PortPattern]) -> Check:
+    worst = max(patterns, key=lambda pattern: pattern.mismatch)
+    if worst.mismatch > MAX_MISMATCH:
+        return Check.judged(
+            "sampling",
+            f"{worst.file.path.name} gives one direction two fields, {worst.mismatch:.0%} apart",
+            "the first is taken; export theta from 0 to 180 degrees, and one pattern a file",
+        )
     step_deg = max(pattern.step_deg for pattern in patterns)
     if step_deg == 0:
         return Check("sampling", "ok", "the files hold every angle")
     cause = "that is coarse; export with a step of 5 degrees or less"
     measured = f"interpolated from a {step_deg:g} degree grid"
     return Check.judged("sampling", measured, cause if step_deg > COARSE_STEP_DEG else None)
+
+
+def check_band_against_sweep(antenna: Antenna, sweep: Sweep, order: Sequence[int]) -> Check:
+    """The spline through the antenna's frequencies must predict the sweep's samples between them.
+
+    Args:
+        order: the sweep's index of each of the antenna's ports.
+    """
+    band_hz, known = antenna.band_hz, sweep.frequencies_hz
+    is_new = np.abs(known[:, None] / band_hz - 1).min(axis=1) > 1e-5
+    between = known[(band_hz[0] < known) & (known < band_hz[-1]) & is_new]
+    if len(between) == 0:
+        return check_band_sampling(antenna)
+    references, error = np.full(len(order), 50, np.complex128), 0.0
+    for frequency_hz in between[:: -(-len(between) // _NUM_COMPARED)]:
+        true = sweep.impedance_at(frequency_hz)[0][np.ix_(order, order)]
+        miss = scattering(antenna.at(frequency_hz).z, references) - scattering(true, references)
+        error = max(error, float(np.abs(miss).max()))
+    cause = "Z changes fast between the far fields' frequencies; export them at more frequencies"
+    measured = f"the band's samples predict the sweep's S between them within {error:.2g}"
+    return Check.judged("band sampling", measured, cause if error > MAX_SPLINE_ERROR else None)
+
+
+def check_pattern_steps(band: Band) -> Check:
+    steps = np.linalg.norm(np.diff(band.e_oc, axis=0), axis=(1, 2))
+    steps /= np.linalg.norm(band.e_oc[1:], axis=(1, 2))
+    low, high = map(format_hz, band.frequency_hz[steps.argmax() :][:2])
+    cause = (
+        f"that is too fast to interpolate from {low} to {high}; export more frequencies, with one "
+        "origin and one reference distance"
+    )
+    measured = f"the patterns change by at most {steps.max():.1%} between frequencies"
+    return Check.judged(
+        "pattern steps", measured, cause if steps.max() > MAX_PATTERN_STEP else None
+    )

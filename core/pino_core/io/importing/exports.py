@@ -9,7 +9,7 @@ references R. Its source voltage is then 2√(2PR), the currents are (Z + R)⁻�
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,22 +24,30 @@ from pino_core.antenna.checks import (
     waves_per_ampere,
 )
 from pino_core.antenna.multiport import MAX_PATTERN_VALUES, Antenna
-from pino_core.io.importing.export_checks import check_origins, check_port_order, check_sampling
-from pino_core.io.importing.frequency import files_at, infer_frequency, pattern_at
-from pino_core.io.importing.imported import Imported, feed_first, reordered
-from pino_core.io.importing.port_patterns import PortPattern, reduce_pattern
-from pino_core.io.readers.pattern_folder import find_pattern_files, match_ports
-from pino_core.io.readers.touchstone import Sweep, read_touchstone
+from pino_core.io.importing.export_checks import (
+    check_band_against_sweep,
+    check_origins,
+    check_pattern_steps,
+    check_port_order,
+    check_sampling,
+)
+from pino_core.io.importing.frequency import Span
+from pino_core.io.importing.imported import Imported, feed_first
+from pino_core.io.importing.pattern_reader import PatternReader
+from pino_core.io.importing.port_patterns import PortPattern
+from pino_core.io.readers.sweep import Sweep
+from pino_core.io.readers.touchstone import read_touchstone
 from pino_core.support.arrays import Complex
 from pino_core.support.errors import InputError
 from pino_core.support.files import StrPath
 from pino_core.support.units import FREE_SPACE_OHM, format_hz
 
 CST_INCIDENT_W = 0.5
+USUAL_OHM = 50.0
 MIN_COVERAGE = 0.4
 """The share of the sphere below which power is not checked. A ground plane leaves half."""
 
-_SINGULAR = 1e-12
+_GRAVITY = {"skipped": 0, "ok": 1, "warning": 2}
 _log = logging.getLogger(__name__)
 
 
@@ -48,7 +56,8 @@ class ImportSettings:
     """How to read a set of exports.
 
     Attributes:
-        frequency_hz: None takes the patterns' only frequency.
+        frequency_hz: None takes the patterns' only frequency. With a band, it is the antenna's own.
+        band_hz: import every frequency of the patterns from the first of these to the second.
         feed_port: its number in the Touchstone file, from 1.
         open_circuit: the patterns are already per peak ampere, with the other ports open.
         incident_w: the power that drove each port, for files that do not state it.
@@ -57,6 +66,7 @@ class ImportSettings:
     """
 
     frequency_hz: float | None = None
+    band_hz: Span | None = None
     feed_port: int = 1
     angles: Angles = field(default_factory=choose_angles)
     open_circuit: bool = False
@@ -87,84 +97,117 @@ def import_exports(
     if 2 * len(angles.theta_deg) * sweep.num_ports > MAX_PATTERN_VALUES:
         raise InputError(f"the patterns would pass the limit of {MAX_PATTERN_VALUES} values")
     source_ports = feed_first(settings.feed_port, sweep.num_ports)
-    frequency_hz, patterns = _read_patterns(Path(pattern_folder), sweep, settings)
+    if settings.frequency_hz is not None:
+        sweep.require(settings.frequency_hz)
+    reader = PatternReader(Path(pattern_folder), sweep, angles)
+    span = settings.band_hz
+    patterns = reader.at(settings.frequency_hz) if span is None else reader.across(span)
+    termination_ohm = settings.termination_ohm or _assumed_termination(sweep, settings)
 
-    z, references = _impedance(sweep, frequency_hz)
-    if settings.termination_ohm:
-        references = np.full_like(references, settings.termination_ohm)
+    order = [port - 1 for port in source_ports]
+    zs, e_ocs = [], []
+    checks: dict[str, Check] = {}
+    for frequency_hz, ports in patterns.items():
+        z, references = sweep.impedance_at(frequency_hz, is_quiet=span is not None)
+        if termination_ohm:
+            references = np.full_like(references, termination_ohm)
+        e_oc, found = _open_circuit(z, references, sweep.waves, ports, settings)
+        if not e_oc.any():
+            raise InputError(
+                f"{pattern_folder}: the patterns are all zero there; choose another --cut"
+            )
+        zs.append(z[np.ix_(order, order)])
+        e_ocs.append(angles.row_scales * e_oc[:, order])
+        where = "" if span is None else f"at {format_hz(frequency_hz)}, "
+        for check in found:  # of a band's, the first of the gravest is kept
+            if (
+                check.name not in checks
+                or _GRAVITY[check.status] > _GRAVITY[checks[check.name].status]
+            ):
+                is_skipped = check.status == "skipped"
+                checks[check.name] = (
+                    check if is_skipped else replace(check, detail=where + check.detail)
+                )
+    is_balanced = checks["power balance"].status != "skipped"
+    _report_assumed_power(next(iter(patterns.values())), settings, is_balanced)
+    antenna = Antenna(
+        np.array(zs),
+        np.array(e_ocs),
+        np.array(list(patterns)),  # type: ignore[arg-type]
+        theta_deg=angles.theta_deg,
+        phi_deg=angles.phi_deg,
+        weights=angles.weights,
+    )
+    if antenna.band is None:
+        return Imported(antenna, list(checks.values()), source_ports)
+    of_band = [check_band_against_sweep(antenna, sweep, order), check_pattern_steps(antenna.band)]
+    antenna = antenna.centred(settings.frequency_hz or antenna.frequency_hz)
+    return Imported(antenna, [*checks.values(), *of_band], source_ports)
+
+
+def _assumed_termination(sweep: Sweep, settings: ImportSettings) -> float | None:
+    """None for the file's references. Those of Z or Y may only scale it: R 1 means plain ohms."""
+    references = sweep.reference_ohm
+    if sweep.parameter == "S" or (references == USUAL_OHM).all():
+        return None
+    is_plain = bool((references == 1).all())
+    if not settings.open_circuit:
+        _log.warning(
+            "%s holds %s-parameters with a reference of %s ohm, which need not be what ended the "
+            "ports when the far fields were computed; taking %s ohm, unless --termination-ohm "
+            "gives another",
+            *(sweep.path, sweep.parameter, _ohms(references[0])),
+            f"{USUAL_OHM:g}" if is_plain else _ohms(references[0]),
+        )
+    return USUAL_OHM if is_plain else None
+
+
+def _ohms(references: Complex) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in np.sort(references.real)[[0, -1]]))
+
+
+def _open_circuit(
+    z: Complex,
+    references: Complex,
+    definition: str,
+    patterns: Sequence[PortPattern],
+    settings: ImportSettings,
+) -> tuple[Complex, list[Check]]:
+    """E_oc at one frequency, and the checks there. `definition` is that of the sweep's waves."""
     s, waves = scattering(z, references), waves_per_ampere(z, references)
     accepted_shares = 1 - (np.abs(s) ** 2).sum(axis=0)
     scales = np.array(
         [_scale(*pair, settings) for pair in zip(patterns, accepted_shares, strict=True)]
     )
-    _report_assumed_power(patterns, settings)
-    values = np.stack([pattern.values for pattern in patterns], axis=1) * scales
-    sphere = np.stack([pattern.sphere for pattern in patterns], axis=1) * scales
-    if settings.conjugate:
-        values, sphere = values.conj(), sphere.conj()
-    if settings.open_circuit:
-        e_oc, excitations = values, waves
-    else:
-        phases = _wave_phases(references, sweep.waves)
-        e_oc, excitations = values / phases @ waves, np.diag(phases)
-    if not e_oc.any():
-        raise InputError(f"{pattern_folder}: the patterns are all zero there; choose another --cut")
 
-    if min(pattern.coverage for pattern in patterns) < MIN_COVERAGE:
+    def scaled(columns: Sequence[Complex]) -> Complex:
+        values: Complex = np.stack(columns, axis=1) * scales
+        return values.conj() if settings.conjugate else values
+
+    e_oc, excitations = scaled([pattern.values for pattern in patterns]), waves
+    if not settings.open_circuit:
+        phases = _wave_phases(references, definition)
+        e_oc, excitations = e_oc / phases @ waves, np.diag(phases)
+    if min(pattern.coverage for pattern in patterns) < MIN_COVERAGE or any(
+        pattern.sphere is None for pattern in patterns
+    ):
         balance = Check("power balance", "skipped", "the files cover too little of the sphere")
     else:
+        sphere = scaled([pattern.sphere for pattern in patterns if pattern.sphere is not None])
         names = [pattern.file.path.name for pattern in patterns]
         balance = check_power_balance(s, excitations, sphere.conj().T @ sphere, names)
+    if (
+        balance.status == "warning"
+        and not settings.open_circuit
+        and (references != USUAL_OHM).any()
+    ):
+        note = f"; the ports were taken as ended in {_ohms(references)} ohm (--termination-ohm)"
+        balance = replace(balance, detail=balance.detail + note)
     checks = [check_reciprocity(s), check_passivity(s), balance]
     if not settings.open_circuit:
         checks.append(check_port_order(patterns, accepted_shares))
-    checks += [check_origins(patterns, frequency_hz), check_sampling(patterns)]
-    antenna = Antenna(
-        z,
-        angles.row_scales * e_oc,
-        frequency_hz,
-        theta_deg=angles.theta_deg,
-        phi_deg=angles.phi_deg,
-        weights=angles.weights,
-    )
-    return Imported(reordered(antenna, source_ports), checks, source_ports)
-
-
-def _read_patterns(
-    folder: Path, sweep: Sweep, settings: ImportSettings
-) -> tuple[float, list[PortPattern]]:
-    """One file is in memory at a time."""
-    frequency_hz, patterns = settings.frequency_hz, []
-    if frequency_hz is not None:
-        sweep.require(frequency_hz)
-    files = files_at(find_pattern_files(folder), frequency_hz)
-    for file in match_ports(files, sweep.num_ports, sweep.solver_ports):
-        blocks = file.read()
-        frequency_hz = frequency_hz or infer_frequency(file, blocks, sweep)
-        block = pattern_at(file, blocks, frequency_hz)
-        patterns.append(reduce_pattern(file, block, settings.angles, frequency_hz))
-        del blocks, block
-    assert frequency_hz is not None  # there are two files or more
-    return frequency_hz, patterns
-
-
-def _impedance(sweep: Sweep, frequency_hz: float) -> tuple[Complex, Complex]:
-    """Z, and the reference impedances."""
-    from skrf.network import s2z
-
-    s, references = sweep.at(frequency_hz)
-    where = f"{sweep.path}: at {format_hz(frequency_hz)}"
-    if len(reactive := np.flatnonzero(references.real <= 1e-6 * np.abs(references))):
-        raise InputError(
-            f"{where} port {reactive[0] + 1} has a reactive reference impedance, as a mode below "
-            "cut-off has, and carries no power; use lumped ports and export again"
-        )
-    if np.linalg.svd(np.eye(len(s)) - s, compute_uv=False)[-1] < _SINGULAR:
-        raise InputError(
-            f"{where} the network has no impedance matrix, as when a port is open; "
-            "connect every port and export again"
-        )
-    return s2z(s[None], references[None].copy(), s_def=sweep.waves)[0], references
+    frequency_hz = patterns[0].frequency_hz
+    return e_oc, [*checks, check_origins(patterns, frequency_hz), check_sampling(patterns)]
 
 
 def _wave_phases(references: Complex, definition: str) -> Complex:
@@ -187,20 +230,31 @@ def _scale(pattern: PortPattern, accepted_share: float, settings: ImportSettings
         return 1.0
     incident_w = pattern.incident_w or settings.incident_w
     if incident_w is None and pattern.file.format != "txt":
-        least_w = np.vdot(pattern.sphere, pattern.sphere).real / 2 / max(accepted_share, 1e-3)
+        sphere = np.zeros(1) if pattern.sphere is None else pattern.sphere
+        least_w = np.vdot(sphere, sphere).real / 2 / max(accepted_share, 1e-3)
+        hint = f", and this pattern needs about {least_w:.2g} W or more" if least_w else ""
         raise InputError(
             f"{path} does not state its excitation; give it with --incident-power. HFSS drives "
-            "modal ports with 1W and terminals with 10mW (1 V into 50 ohm) unless told otherwise, "
-            f"and this pattern needs about {least_w:.2g} W or more"
+            "modal ports with 1W and terminals with 10mW (1 V into 50 ohm) unless told "
+            f"otherwise{hint}"
         )
     return 1 / math.sqrt(2 * (incident_w or CST_INCIDENT_W))
 
 
-def _report_assumed_power(patterns: Sequence[PortPattern], settings: ImportSettings) -> None:
+def _report_assumed_power(
+    patterns: Sequence[PortPattern], settings: ImportSettings, is_balanced: bool
+) -> None:
+    """`is_balanced` says whether the power balance can catch a wrong assumption."""
     if settings.open_circuit:
         return
     stated = {pattern.incident_w for pattern in patterns if pattern.quantity == "volts"}
     if settings.incident_w is None and None in stated:
-        _log.info("taking CST's 0.5 W as the excitation; --incident-power gives another")
+        _log.log(
+            logging.INFO if is_balanced else logging.WARNING,
+            "taking CST's 0.5 W as the excitation, and any field in V/m as at 1 m; "
+            "--incident-power gives another",
+        )
+    elif settings.incident_w is not None and not stated:
+        _log.warning("--incident-power is not used for files of gain")
     elif settings.incident_w is not None and stated - {None, settings.incident_w}:
         _log.warning("--incident-power is not used for files that state their own")

@@ -1,86 +1,158 @@
-"""Choose the frequency to import, and the files and blocks that are for it."""
+"""Choose the frequencies to import, and the files and blocks that are for them.
+
+A file's own statement comes first, then the user's, and only then its name.
+"""
 
 import logging
 import math
 from collections.abc import Sequence
 
 from pino_core.io.readers.far_field import FarField
+from pino_core.io.readers.file_names import NamedFrequency
 from pino_core.io.readers.pattern_folder import PatternFile
-from pino_core.io.readers.touchstone import Sweep
+from pino_core.io.readers.sweep import Sweep
 from pino_core.support.errors import InputError
 from pino_core.support.units import format_hz
 
 TOLERANCE = 1e-4
 """Frequencies this close, relative to their size, are the same. Solvers round them."""
+WHOLE_BAND = (0.0, math.inf)
 
-_PROJECT_UNITS_HZ = (1.0, 1e3, 1e6, 1e9, 1e12)
+Span = tuple[float, float]
+"""The lowest and highest frequency wanted, in hertz."""
+
+_CHOOSE = "choose one with --frequency, or several with --band"
 _log = logging.getLogger(__name__)
 
 
-def files_at(files: Sequence[PatternFile], frequency_hz: float | None) -> Sequence[PatternFile]:
-    """Where the names show several frequencies, the files for the one wanted."""
-    named = sorted({file.named_frequency for file in files if file.named_frequency})
-    if len(named) <= 1 or _are_one(named):
+def is_within(frequency_hz: float, span: Span) -> bool:
+    return span[0] * (1 - TOLERANCE) <= frequency_hz <= span[1] * (1 + TOLERANCE)
+
+
+def files_for(files: Sequence[PatternFile], span: Span | None) -> Sequence[PatternFile]:
+    """Where the names show several frequencies, the files for those wanted."""
+    hints = sorted({f.named_frequency for f in files if f.named_frequency}, key=_lowest)
+    if all(_are_one(hint, hints[0]) for hint in hints):
         return files
-    if frequency_hz is None or not any(_can_mean(number, frequency_hz) for number in named):
-        raise InputError(
-            f"{files[0].path.parent} holds patterns for f = "
-            f"{', '.join(f'{number:g}' for number in named[:20])}; choose one with --frequency"
-        )
-    return [f for f in files if not f.named_frequency or _can_mean(f.named_frequency, frequency_hz)]
+    ports = {file.port for file in files}
+    if span is not None and len(ports) == len(files):  # there is nothing to choose between
+        return files
+    chosen = {hint for hint in hints if span and _options(hint, span)}
+    if span and {file.port for file in files if file.named_frequency in (*chosen, None)} != ports:
+        samples = {file.named_frequency: file for file in files if file.format != "txt"}
+        chosen |= {
+            hint
+            for hint, file in samples.items()
+            if hint and any(is_within(block.frequency_hz or -1, span) for block in file.read())
+        }
+    kept = [file for file in files if file.named_frequency in (*chosen, None)]
+    if span is None or not kept:
+        labels = ", ".join(list(dict.fromkeys(hint.label for hint in hints))[:20])
+        raise InputError(f"{files[0].path.parent} holds patterns for f = {labels}; {_CHOOSE}")
+    return kept
 
 
-def infer_frequency(file: PatternFile, patterns: Sequence[FarField], sweep: Sweep) -> float:
+def infer_frequency(file: PatternFile, blocks: Sequence[FarField], sweep: Sweep) -> float:
     """The one frequency that the file states, or else its name, or else the sweep."""
-    stated = sorted({pattern.frequency_hz for pattern in patterns if pattern.frequency_hz})
+    stated = sorted({block.frequency_hz for block in blocks if block.frequency_hz})
     if len(stated) > 1:
-        raise InputError(f"{file.path} holds {_listed(stated)}; choose one with --frequency")
+        raise InputError(f"{file.path} holds {listed_hz(stated)}; {_CHOOSE}")
     if stated:
         return stated[0]
-    if number := file.named_frequency:
-        options = [number * unit for unit in _PROJECT_UNITS_HZ if sweep.covers(number * unit)]
-    else:
-        options = sweep.frequencies_hz.tolist()
+    hint = file.named_frequency
+    options = (
+        [f for f in hint.options_hz if sweep.covers(f)] if hint else list(sweep.frequencies_hz)
+    )
     if len(options) != 1:
-        raise InputError(f"{file.path} does not state its frequency; give it with --frequency")
-    _log.info("the patterns state no frequency; taking %s", format_hz(options[0]))
-    return options[0]
+        doubt = f", and {hint.label} in its name {_doubt(options)}" if hint else ""
+        raise InputError(
+            f"{file.path} does not state its frequency{doubt}; give it with --frequency"
+        )
+    _log.log(
+        logging.WARNING if hint and (hint.is_ambiguous or not hint.is_monitor) else logging.INFO,
+        "the patterns state no frequency; taking %s from %s; --frequency gives another",
+        *(format_hz(options[0]), f"the name {file.path.name}" if hint else sweep.path.name),
+    )
+    return float(options[0])
 
 
-def pattern_at(file: PatternFile, patterns: Sequence[FarField], frequency_hz: float) -> FarField:
-    distances = [abs((p.frequency_hz or frequency_hz) / frequency_hz - 1) for p in patterns]
-    nearest = patterns[distances.index(min(distances))]
-    wanted, number = format_hz(frequency_hz), file.named_frequency
+def block_at(file: PatternFile, blocks: Sequence[FarField], frequency_hz: float) -> FarField | None:
+    """The block for a frequency. One that states none is taken to be for it."""
+    distances = [abs((block.frequency_hz or frequency_hz) / frequency_hz - 1) for block in blocks]
     if min(distances) > TOLERANCE:
-        stated = _listed([pattern.frequency_hz or 0 for pattern in patterns])
-        raise InputError(
-            f"{file.path} holds {stated}, not {wanted}; "
-            "choose another --frequency, or export the far field at this one"
-        )
-    if not nearest.frequency_hz and number and not _can_mean(number, frequency_hz):
-        raise InputError(
-            f"{file.path} is named for f = {number:g}, not {wanted}; "
-            "choose another --frequency, or export the far field at this one"
-        )
+        return None
     if distances.count(min(distances)) > 1:
-        raise InputError(
-            f"{file.path} holds several patterns at {wanted}; "
-            "export one request and one port a file"
-        )
-    return nearest
+        raise several_patterns(file, frequency_hz)
+    return blocks[distances.index(min(distances))]
 
 
-def _are_one(numbers: Sequence[float]) -> bool:
-    """Whether ascending numbers are one frequency in several units, as 2.4 and 2400."""
-    return all(_can_mean(numbers[0], number) for number in numbers)
+def blocks_in(
+    file: PatternFile, blocks: Sequence[FarField], span: Span, sweep: Sweep
+) -> list[tuple[float, FarField]]:
+    """The blocks inside a band, with their frequencies. One that states none needs its name's."""
+    hint, found = file.named_frequency, []
+    for block in blocks:
+        options = [f for f in _options(hint, span) if sweep.covers(f)] if hint else []
+        if not block.frequency_hz and len(options) != 1:
+            doubt = (
+                f"and {hint.label} in its name {_doubt(options)}" if hint else "nor does its name"
+            )
+            raise InputError(
+                f"{file.path} does not state its frequency, {doubt}; give --band its ends, or "
+                "name each such file as in `element_3_2.45GHz`"
+            )
+        found.append((block.frequency_hz or options[0], block))
+    return [(frequency, block) for frequency, block in found if is_within(frequency, span)]
 
 
-def _can_mean(number: float, frequency_hz: float) -> bool:
-    return any(
-        math.isclose(number * unit, frequency_hz, rel_tol=TOLERANCE) for unit in _PROJECT_UNITS_HZ
+def is_named_otherwise(file: PatternFile, frequency_hz: float) -> bool:
+    hint = file.named_frequency
+    return hint is not None and not _options(hint, (frequency_hz, frequency_hz))
+
+
+def several_patterns(file: PatternFile, frequency_hz: float) -> InputError:
+    return InputError(
+        f"{file.path} holds several patterns at {format_hz(frequency_hz)}; "
+        "export one request and one port a file"
     )
 
 
-def _listed(frequencies_hz: Sequence[float]) -> str:
+def check_band(found_hz: Sequence[float], span: Span, source: str) -> None:
+    """Refuse a band that holds fewer than two samples, and warn if they do not fill it."""
+    if len(found_hz) < 2:
+        raise InputError(
+            f"{source} has {f'only {listed_hz(found_hz)}' if found_hz else 'no frequency'} inside "
+            "--band, which needs two frequencies or more; widen it, or use --frequency"
+        )
+    ends = found_hz[0], found_hz[-1]
+    if span != WHOLE_BAND and not all(is_within(end, ends) for end in span):
+        _log.warning(
+            "the antenna covers only %s to %s, the outermost frequencies inside --band",
+            *map(format_hz, ends),
+        )
+
+
+def listed_hz(frequencies_hz: Sequence[float]) -> str:
     shown = ", ".join(map(format_hz, frequencies_hz[:12]))
     return shown + (", ..." if len(frequencies_hz) > 12 else "")
+
+
+def _options(hint: NamedFrequency, span: Span) -> list[float]:
+    return [option for option in hint.options_hz if is_within(option, span)]
+
+
+def _lowest(hint: NamedFrequency) -> float:
+    return min(hint.options_hz)
+
+
+def _are_one(hint: NamedFrequency, other: NamedFrequency) -> bool:
+    """Whether two names give one frequency, perhaps in different units, as 2.4 and 2400."""
+    if hint.is_ambiguous and other.is_ambiguous:
+        return hint.options_hz == other.options_hz
+    return any(_options(hint, (option, option)) for option in other.options_hz)
+
+
+def _doubt(options: Sequence[float]) -> str:
+    if options:
+        return f"can mean {' or '.join(map(format_hz, options))}"
+    return "lies outside the Touchstone file's sweep or the band"

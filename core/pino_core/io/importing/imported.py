@@ -1,6 +1,6 @@
 """What an import gives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pino_core.antenna.checks import Check
 from pino_core.antenna.multiport import Antenna
@@ -18,17 +18,6 @@ class Imported:
 
 def feed_first(feed_port: int, num_ports: int) -> list[int]:
     """The source's port numbers in the antenna's order."""
-    if not 1 <= feed_port <= num_ports:
+    if feed_port not in range(1, num_ports + 1):
         raise InputError(f"the feed port is {feed_port}, but the ports are 1 to {num_ports}")
-    return [feed_port, *(port for port in range(1, num_ports + 1) if port != feed_port)]
-
-
-def reordered(antenna: Antenna, source_ports: list[int]) -> Antenna:
-    order = [port - 1 for port in source_ports]
-    ends = antenna.port_ends_m
-    return replace(
-        antenna,
-        z=antenna.z[order][:, order],
-        e_oc=antenna.e_oc[:, order],
-        port_ends_m=None if ends is None else ends[order],
-    )
+    return [int(feed_port), *(port for port in range(1, num_ports + 1) if port != feed_port)]

@@ -25,16 +25,21 @@ class PortPattern:
 
     Attributes:
         values: (2K,) E_θ, then E_φ, at the chosen angles.
-        sphere: E √(dΩ/η) at fixed quadrature points; zero where the file does not reach.
-        coverage: the share of the sphere that it does reach.
+        sphere: E √(dΩ/η) at fixed quadrature points; zero where the file does not reach. None
+            at a frequency of a band at which power is not checked.
+        coverage: the share of the sphere that the file does reach.
         step_deg: the grid's step if `values` are interpolated, else 0.
+        mismatch: see `Grid`.
     """
 
     file: PatternFile
+    frequency_hz: float
+    states_frequency: bool
     values: Complex
-    sphere: Complex
+    sphere: Complex | None
     coverage: float
     step_deg: float
+    mismatch: float
     quantity: str
     incident_w: float | None
     accepted_w: float | None
@@ -42,7 +47,11 @@ class PortPattern:
 
 
 def reduce_pattern(
-    file: PatternFile, pattern: FarField, angles: Angles, frequency_hz: float
+    file: PatternFile,
+    pattern: FarField,
+    angles: Angles,
+    frequency_hz: float,
+    needs_sphere: bool = True,
 ) -> PortPattern:
     grid = pattern.grid
     if not grid.field.any():
@@ -51,20 +60,33 @@ def reduce_pattern(
     if len(unknown := np.flatnonzero(np.isnan(values[:, 0]))):
         raise InputError(
             f"{file.path}: it does not reach θ = {angles.theta_deg[unknown[0]]:g}°, "
-            f"φ = {angles.phi_deg[unknown[0]]:g}°, so it is truncated, partial or coarser than "
-            f"{MAX_STEP_DEG:g}°; export the whole sphere, or choose another --cut"
+            f"φ = {angles.phi_deg[unknown[0]]:g}°, having θ = {_listed(grid.theta_deg)} and "
+            f"φ = {_listed(grid.phi_deg)}; export the whole sphere in steps of at most "
+            f"{MAX_STEP_DEG:g}°, or choose another --cut"
         )
-    sphere = grid.sample(_THETA_DEG, _PHI_DEG)
     phase = np.exp(2j * np.pi * frequency_hz * pattern.distance_m / LIGHT_M_PER_S)
-    scales = phase * np.sqrt(_SOLID_ANGLES / FREE_SPACE_OHM)[:, None]
+    sphere, coverage = None, 0.0
+    if needs_sphere:
+        samples = grid.sample(_THETA_DEG, _PHI_DEG)
+        scales = phase * np.sqrt(_SOLID_ANGLES / FREE_SPACE_OHM)[:, None]
+        sphere = (scales * np.nan_to_num(samples)).ravel()
+        coverage = float(_SOLID_ANGLES[~np.isnan(samples[:, 0])].sum() / (4 * np.pi))
     return PortPattern(
         file=file,
+        frequency_hz=frequency_hz,
+        states_frequency=bool(pattern.frequency_hz),
         values=phase * values.T.ravel(),
-        sphere=(scales * np.nan_to_num(sphere)).ravel(),
-        coverage=float(_SOLID_ANGLES[~np.isnan(sphere[:, 0])].sum() / (4 * np.pi)),
+        sphere=sphere,
+        coverage=coverage,
+        mismatch=grid.mismatch,
         step_deg=0 if grid.holds(angles.theta_deg, angles.phi_deg) else grid.step_deg,
         quantity=pattern.quantity,
         incident_w=pattern.incident_w,
         accepted_w=pattern.accepted_w,
         frame=pattern.frame,
     )
+
+
+def _listed(axis_deg: Real) -> str:
+    shown = [f"{angle:g}°" for angle in axis_deg]
+    return ", ".join(shown if len(shown) < 5 else [*shown[:2], "...", *shown[-2:]])

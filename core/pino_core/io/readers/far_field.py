@@ -14,6 +14,7 @@ MAX_FREQUENCIES = 10_000
 MAX_STEP_DEG = 30.0
 """Samples further apart than this are not interpolated."""
 
+_FIXED_STEPS = "export one cut or the whole sphere, with fixed steps"
 _SAME_DEG = 1e-3  # solvers print angles to three decimals
 
 
@@ -25,11 +26,13 @@ class Grid:
         theta_deg: (T,) ascending, within 0 to 180.
         phi_deg: (P,) ascending, from 0 and below 360.
         field: (T, P, 2) E_θ and E_φ.
+        mismatch: the most that two rows for one direction differ, relative to the peak.
     """
 
     theta_deg: Real
     phi_deg: Real
     field: Complex
+    mismatch: float = 0.0
 
     @property
     def step_deg(self) -> float:
@@ -91,34 +94,60 @@ def grid_from_rows(theta_deg: Real, phi_deg: Real, field: Complex) -> Grid:
         raise InputError("it has angles beyond ±720°; export it again in degrees")
     pairs = np.sort(theta_deg + 1j * phi_deg)
     repeated = pairs[1:][pairs[1:] == pairs[:-1]]
-    if len(repeated):
+    if (repeated.real % 180 != 0).sum() > 1:  # a cut may end on its first row, and repeat a pole
         raise InputError(
-            f"it lists θ = {repeated[0].real:g}°, φ = {repeated[0].imag:g}° more than once; "
+            f"it lists θ = {repeated[-1].real:g}°, φ = {repeated[-1].imag:g}° more than once; "
             "export one pattern a file"
         )
     theta = _wrap(theta_deg)
     is_past = theta > 180
-    thetas, rows = np.unique(_wrap(np.where(is_past, -theta, theta)), return_inverse=True)
-    phis, columns = np.unique(_wrap(phi_deg + 180 * is_past), return_inverse=True)
-    holes = InputError(
-        "its rows do not fill a θ-φ grid, so it is truncated or unevenly sampled; "
-        "export it again with fixed steps"
-    )
-    if len(thetas) * len(phis) > 2 * len(field):
-        raise holes
-    values = np.full((len(thetas), len(phis), 2), np.nan, np.complex128)
+    theta, phi = _wrap(np.where(is_past, -theta, theta)), _wrap(phi_deg + 180 * is_past)
     signed = np.where(is_past[:, None], -field, field)
-    _, first = np.unique(rows * len(phis) + columns, return_index=True)  # φ = 360° repeats 0°
-    values[rows[first], columns[first]] = signed[first]
-    if is_past.any():  # a sweep through a pole lists it for only one of φ and φ + 180°
-        opposite = np.searchsorted(phis, _wrap(phis + 180)) % len(phis)
-        has_opposite = (phis[opposite] == _wrap(phis + 180))[:, None]
-        for pole in np.flatnonzero(thetas % 180 == 0):
-            is_missing = np.isnan(values[pole]) & has_opposite
-            values[pole] = np.where(is_missing, -values[pole, opposite], values[pole])
-    if np.isnan(values).any():
-        raise holes
-    return Grid(thetas, phis, values)
+    is_pole = theta % 180 == 0
+    thetas, rows = np.unique(theta, return_inverse=True)
+    phis = np.unique(phi if is_pole.all() else phi[~is_pole])  # a pole may have any φ
+    columns = np.minimum(np.searchsorted(phis, phi), len(phis) - 1)
+    if len(thetas) * len(phis) > 4 * len(field):
+        raise InputError(f"its rows are not on a θ-φ grid; {_FIXED_STEPS}")
+    values = np.full((len(thetas) * len(phis), 2), np.nan, np.complex128)
+    placed = np.flatnonzero(phis[columns] == phi)
+    cells = (rows * len(phis) + columns)[placed]
+    filled, first = np.unique(cells, return_index=True)  # φ = 360° repeats 0°
+    values[filled] = signed[placed[first]]
+    again = np.delete(np.arange(len(placed)), first)
+    mismatch = np.abs(values[cells[again]] - signed[placed[again]]).max(initial=0)
+    values = values.reshape(len(thetas), len(phis), 2)
+    for row in np.flatnonzero(thetas % 180 == 0):
+        given = np.flatnonzero(rows == row)[0]
+        is_missing = np.isnan(values[row, :, 0])
+        turns_deg = (phis[is_missing] - phi[given]) * (1 if thetas[row] == 0 else -1)
+        values[row, is_missing] = _turned(signed[given], turns_deg)
+    if len(holes := np.argwhere(np.isnan(values[..., 0]))):
+        raise InputError(
+            f"it has no row for θ = {thetas[holes[0, 0]]:g}°, φ = {phis[holes[0, 1]]:g}°, so "
+            + (
+                "it is truncated; export it again"
+                if _stops_early(theta_deg, phi_deg)
+                else f"its rows do not fill a θ-φ grid; {_FIXED_STEPS}"
+            )
+        )
+    peak = np.abs(values.view(np.float64)).max()
+    return Grid(thetas, phis, values, float(mismatch / peak) if mismatch and peak else 0.0)
+
+
+def _turned(field: Complex, turns_deg: Real) -> Complex:
+    """(N, 2) a pole's field (2,), along the unit vectors of other values of φ."""
+    cos, sin = np.cos(np.radians(turns_deg)), np.sin(np.radians(turns_deg))
+    return np.stack([field[0] * cos + field[1] * sin, field[1] * cos - field[0] * sin], axis=1)
+
+
+def _stops_early(theta_deg: Real, phi_deg: Real) -> bool:
+    """Whether the rows repeat one run of θ, or of φ, and stop partway through it."""
+    for fast, slow in ((theta_deg, phi_deg), (phi_deg, theta_deg)):
+        run = int(np.argmax(slow != slow[0]))
+        if run > 1 and len(fast) % run and np.array_equal(fast, np.resize(fast[:run], len(fast))):
+            return True
+    return False
 
 
 def _wrap(angles_deg: Real) -> Real:

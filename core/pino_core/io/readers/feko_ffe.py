@@ -12,7 +12,6 @@ from pino_core.io.readers.far_field import (
     grid_from_rows,
 )
 from pino_core.io.readers.text import Lines
-from pino_core.support.errors import InputError
 
 _COLUMNS = ("theta", "phi", "re(etheta)", "im(etheta)", "re(ephi)", "im(ephi)")
 _COUNTS = ("no. of theta samples", "no. of phi samples")
@@ -48,11 +47,11 @@ def _block(lines: Lines) -> FarField:
             frame[key] = lines.parse(value.strip("()"), 3, "three numbers")
         elif key == "coordinate system" and value != "spherical":
             raise lines.error("should say Spherical: request the far field over θ and φ")
-    if len(counts) < 2 or not set(_COLUMNS) <= set(names):
-        raise InputError(
-            "its header lacks the sample counts or the columns Theta, Phi, Re(Etheta), Im(Etheta), "
-            "Re(Ephi) and Im(Ephi), so it is truncated or is no far field; export it again"
-        )
+    lacking = [f"`{key}`" for key in _COUNTS if key not in counts]
+    lacking += [f"the column {name}" for name in _COLUMNS if name not in names]
+    if lacking:
+        lines.take("its rows")
+        raise lines.error(f"follows a header that lacks {', '.join(lacking)}")
     num_rows = lines.count(counts[_COUNTS[0]] * counts[_COUNTS[1]], MAX_DIRECTIONS, "directions")
     table = lines.table(num_rows, lines.count(len(names), 32, "columns"))
     table = table[:, [names.index(name) for name in _COLUMNS]]
