@@ -109,7 +109,7 @@ def grid_from_rows(theta_deg: Real, phi_deg: Real, field: Complex) -> Grid:
     columns = np.minimum(np.searchsorted(phis, phi), len(phis) - 1)
     if len(thetas) * len(phis) > 4 * len(field):
         raise InputError(f"its rows are not on a θ-φ grid; {_FIXED_STEPS}")
-    values = np.full((len(thetas) * len(phis), 2), np.nan, np.complex128)
+    values: Complex = np.full((len(thetas) * len(phis), 2), np.nan, np.complex128)
     placed = np.flatnonzero(phis[columns] == phi)
     cells = (rows * len(phis) + columns)[placed]
     filled, first = np.unique(cells, return_index=True)  # φ = 360° repeats 0°

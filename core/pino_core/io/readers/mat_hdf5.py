@@ -120,7 +120,7 @@ class _Reader:
 
     def _dense(self, num_rows: int, parts: dict[str, Any]) -> NDArray[Any]:
         """A sparse matrix has its values, their rows, and where each column's begin."""
-        counts = np.diff(self._values(parts["jc"]).ravel().astype(np.int64))
+        counts = np.diff(self._values(parts["jc"]).ravel()).astype(np.int64)
         self._found.require(num_rows * len(counts))
         if "data" not in parts:
             return np.zeros((num_rows, len(counts)))

@@ -131,8 +131,10 @@ def in_rising_order(sweep: Sweep, line_of: Callable[[int], int]) -> Sweep:
     is_new = np.diff(frequencies, prepend=-np.inf) > SAME_FREQUENCY * frequencies
     starts, groups = np.flatnonzero(is_new), np.cumsum(is_new) - 1
     counts = np.bincount(groups)
-    means = np.add.reduceat(s, starts) / counts[:, None, None]
-    references = np.add.reduceat(sweep.reference_ohm[order], starts) / counts[:, None]
+    means, references = (
+        np.asarray(np.add.reduceat(values, starts).T / counts, np.complex128).T
+        for values in (s, sweep.reference_ohm[order])
+    )
     scatter = np.maximum(
         np.abs(s - means[groups]).max(axis=(1, 2)),
         (np.abs(sweep.reference_ohm[order] - references[groups]) / np.abs(references).max()).max(1),

@@ -20,7 +20,7 @@ from pino_core.support.errors import InputError
 MAX_PORTS = MAX_SWITCHES + 1
 
 _UNITS_HZ = {"ghz": 1e9, "mhz": 1e6, "khz": 1e3, "hz": 1.0, "thz": 1e12}
-_SIGNS = {"z": 1, "y": -1, "h": (1, -1), "g": (-1, 1)}
+_SIGNS = {"z": (1,), "y": (-1,), "h": (1, -1), "g": (-1, 1)}
 """For each port, 1 where the matrix gives its voltage and −1 where it gives its current."""
 _NOISE_COLUMNS = 5
 _OPTIONS = "should name a frequency unit, S, Y or Z, a format and R, as # GHz S MA R 50"
