@@ -54,3 +54,45 @@ def random_antenna(seed, num_switches=8, num_angles=4, **fields):
     z = 20 * loss @ loss.T / size + np.eye(size) + 30j * (reactance + reactance.T)
     e_oc = rng.normal(size=(2 * num_angles, size)) + 1j * rng.normal(size=(2 * num_angles, size))
     return Antenna(z, 10 * e_oc, 2.4e9, **fields)
+
+
+BAND_HZ = np.linspace(2.3e9, 2.5e9, 5)
+
+
+def dispersive(seed, frequency_hz, num_switches=8, num_angles=4, **fields):
+    """A `random_antenna` whose matrices are quadratic in frequency, which a spline follows."""
+    a, b, c = (random_antenna([seed, n], num_switches, num_angles) for n in range(3))
+    x = (np.asarray(frequency_hz)[..., None, None] - 2.4e9) / 5e8
+    z = a.z + 1j * (x * b.z.imag + x**2 * c.z.imag)
+    return Antenna(z, a.e_oc + x * b.e_oc + x**2 * c.e_oc, frequency_hz, **fields)
+
+
+def coefficients(antennas, channels, coder, objective):
+    """(S, rows) h for `channels` (S, rows, 2K), with one antenna for each subcarrier."""
+    pairs = zip(antennas, channels, strict=True)
+    return np.array([amplitude(antenna, rows, coder, objective) for antenna, rows in pairs])
+
+
+def capacity(heard, noise_power):
+    """The mean of log₂ det(I + H Hᴴ / noise) for coefficients (..., R, S, T)."""
+    h = np.moveaxis(heard, -3, -2)
+    gram = np.eye(h.shape[-2]) + h @ h.conj().swapaxes(-1, -2) / noise_power
+    return np.linalg.slogdet(gram)[1].mean(axis=-1) / np.log(2)
+
+
+def scene_value(antennas, scene, coder, objective):
+    """A scene's rate, or its mean power if it has no noise."""
+    if scene.is_mimo and scene.num_receivers > 1:
+        pairs = zip(scene.desired, coder, strict=True)
+        heard = [coefficients(antennas, rows, own, objective) for rows, own in pairs]
+        return capacity(np.array(heard), scene.noise_power)
+
+    def powers(channels):
+        heard = coefficients(antennas, channels, np.ravel(coder), objective)
+        return (abs(heard) ** 2).sum(axis=1)
+
+    signal = powers(scene.desired.reshape(scene.desired.shape[-3:]))
+    if scene.noise_power is None:
+        return signal.mean()
+    unwanted = 0 if scene.interference is None else powers(scene.interference)
+    return np.log2(1 + signal / (unwanted + scene.noise_power)).mean()

@@ -166,8 +166,19 @@ class Problem:
             task = Task(task.circuit, turned_modes(task, heard, antenna), *task[2:])
         return self._with(task, self.pins.shape)
 
-    def result(self, coder: Bits, measures: Measures | None = None, **how: Any) -> Result:
-        """A solver's answer. `how` holds the fields of `Result` that say how it was found."""
+    def result(
+        self,
+        coder: Bits,
+        measures: Measures | None = None,
+        *,
+        stage: str,
+        stopped_by: str,
+        elapsed_ms: float,
+        num_moves: int = 0,
+        pino_iterations: int = 0,
+        **how: Any,
+    ) -> Result:
+        """A solver's answer, measured unless it has been. `how` holds more fields of `Result`."""
         if measures is None:
             (coder,) = self.checked_coders(coder)
             measures = self.measure(coder)
@@ -182,6 +193,11 @@ class Problem:
             normalized_gain=measures.normalized_gain,
             realized_gain=measures.realized_gain,
             return_loss_db=measures.return_loss_db,
+            stage=stage,
+            stopped_by=stopped_by,
+            elapsed_ms=elapsed_ms,
+            num_moves=num_moves,
+            pino_iterations=pino_iterations,
             **how,
         )
 

@@ -40,3 +40,11 @@ def test_switch_one_is_the_first_character_and_the_lowest_bit(bits):
 def test_bad_coders_and_pins_are_refused_by_name(read, cause):
     with pytest.raises(InputError, match=cause):
         read()
+
+
+def test_pins_take_arrays_and_stay_comparable():
+    pins = Pins(open=np.array([1, 3]), short=np.flatnonzero([0, 1]) + 1)
+    assert pins == Pins(open=(1, 3), short=[2])
+    assert (Pins() | pins).to_array(4).tolist() == [1, 0, 1, -1]
+    with pytest.raises(InputError, match="a mask"):
+        Pins(open=np.array([True, False]))

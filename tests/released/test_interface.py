@@ -1,0 +1,55 @@
+"""What programs written against a release rely on: its names, arguments, flags and answers."""
+
+import inspect
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pino_core
+import pino_edge
+from pino_core import Pins, load_model, reference_antenna
+from pino_edge import Engine, EngineSettings, Update
+from tests.released import interface
+
+DATA = Path(__file__).parents[1] / "data" / "released"
+RELEASED = json.loads((DATA / "interface-844124f.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_a_released_name_takes_its_released_arguments(name):
+    package, *path = name.split(".")
+    thing = {"pino_core": pino_core, "pino_edge": pino_edge}[package]
+    for step in path:
+        thing = getattr(thing, step)
+    if len(path) == 1 or inspect.isfunction(thing):
+        now = interface.parameters(thing)
+        for parameter, (position, default) in RELEASED["names"][name].items():
+            new_position, new_default = now.pop(parameter)
+            assert position in (None, new_position), parameter
+            assert default in ("required", new_default), parameter
+        assert [name for name, (_, default) in now.items() if default == "required"] == []
+
+
+def test_every_released_flag_keeps_its_choices():
+    now = interface.flags()
+    lost = [
+        f"pino {command} {flag}"
+        for command, flags in RELEASED["flags"].items()
+        for flag, choices in flags.items()
+        if flag not in now[command] or (now[command][flag] and set(choices) - set(now[command][flag]))
+    ]
+    assert lost == []
+
+
+@pytest.mark.parametrize("objective", ["normalized", "realized"])
+def test_a_search_limited_by_work_gives_the_released_coders(objective):
+    """Rounding on another kind of processor may send a few walks another way."""
+    with np.load(DATA / "coders-844124f.npz") as stored:
+        channels, released = stored["channels"], stored[objective]
+    model = load_model(antenna=reference_antenna(), objective=objective)
+    with Engine(model, EngineSettings(use_pino=False, pins=Pins(open=(3,)))) as engine:
+        updates = [Update(channel=g, method="search", max_moves=300) for g in channels]
+        coders = [engine.optimize(u, rng=np.random.default_rng(1)).coder for u in updates]
+    assert (coders == released).all(axis=1).mean() >= 0.8
