@@ -1,8 +1,16 @@
 from .antenna.multiport import Antenna, load_antenna, reference_antenna, save_antenna
 from .antenna.switch import Switch
-from .channels.fading import channel_track, channel_vector, doppler_correlation, rayleigh_channels
+from .channels.fading import (
+    channel_track,
+    channel_vector,
+    doppler_correlation,
+    rayleigh_channels,
+    rayleigh_scene,
+)
 from .channels.pilots import Pilots
 from .channels.scene import Scene
+from .io.channel_files import load_channels_or_scenes
+from .io.importing.api import import_antenna
 from .io.model import load_model
 from .physics.coder import Pins
 from .physics.problem import Problem
@@ -22,9 +30,12 @@ __all__ = [
     "channel_track",
     "channel_vector",
     "doppler_correlation",
+    "import_antenna",
     "load_antenna",
+    "load_channels_or_scenes",
     "load_model",
     "rayleigh_channels",
+    "rayleigh_scene",
     "reference_antenna",
     "save_antenna",
 ]

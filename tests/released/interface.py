@@ -37,7 +37,9 @@ def names():
                 if not member.startswith("_") and not hasattr(Exception, member):
                     value = getattr(thing, member)
                     is_method = inspect.isfunction(value)
-                    found[f"{package.__name__}.{name}.{member}"] = parameters(value) if is_method else {}
+                    found[f"{package.__name__}.{name}.{member}"] = (
+                        parameters(value) if is_method else {}
+                    )
     return found
 
 

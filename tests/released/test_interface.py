@@ -38,7 +38,8 @@ def test_every_released_flag_keeps_its_choices():
         f"pino {command} {flag}"
         for command, flags in RELEASED["flags"].items()
         for flag, choices in flags.items()
-        if flag not in now[command] or (now[command][flag] and set(choices) - set(now[command][flag]))
+        if flag not in now[command]
+        or (now[command][flag] and set(choices) - set(now[command][flag]))
     ]
     assert lost == []
 

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pino_core import InputError, Problem, Scene, Switch, load_model, reference_antenna
+from pino_core.antenna.multiport import DATA_DIR
+from pino_core.channels.fading import rayleigh_scene
 from pino_core.io.benchmark_data import SCENE_SETS, benchmark_scenes
 from pino_core.io.switch_parts import SwitchParts
 from pino_core.physics.objective import OBJECTIVES, Objective
 from pino_core.physics.switched_network import Network
-from pino_core.antenna.multiport import DATA_DIR
-from pino_core.channels.fading import rayleigh_scene
 from tests import oracle, scenes
 
 NETWORK = Network(oracle.dispersive(0, oracle.BAND_HZ, 5))

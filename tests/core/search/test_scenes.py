@@ -136,7 +136,10 @@ def test_a_cancelled_run_makes_no_more_moves_and_still_answers(kind):
 
 def test_no_work_piles_up_behind_a_busy_helper():
     problem, _ = scenes.small("interference", 0, 7)
-    search, release = Search(problem.network, threads=2, clock=VirtualClock(1000)), threading.Event()
+    search, release = (
+        Search(problem.network, threads=2, clock=VirtualClock(1000)),
+        threading.Event(),
+    )
     search.helpers.reserve(waits=False)
     search.helpers.submit(release.wait)
     try:
