@@ -92,13 +92,7 @@ def grid_from_rows(theta_deg: Real, phi_deg: Real, field: Complex) -> Grid:
     """
     if max(np.abs(theta_deg).max(), np.abs(phi_deg).max()) > 720:
         raise InputError("it has angles beyond ±720°; export it again in degrees")
-    pairs = np.sort(theta_deg + 1j * phi_deg)
-    repeated = pairs[1:][pairs[1:] == pairs[:-1]]
-    if (repeated.real % 180 != 0).sum() > 1:  # a cut may end on its first row, and repeat a pole
-        raise InputError(
-            f"it lists θ = {repeated[-1].real:g}°, φ = {repeated[-1].imag:g}° more than once; "
-            "export one pattern a file"
-        )
+    _refuse_repeats(theta_deg, phi_deg)
     theta = _wrap(theta_deg)
     is_past = theta > 180
     theta, phi = _wrap(np.where(is_past, -theta, theta)), _wrap(phi_deg + 180 * is_past)
@@ -133,6 +127,16 @@ def grid_from_rows(theta_deg: Real, phi_deg: Real, field: Complex) -> Grid:
         )
     peak = np.abs(values.view(np.float64)).max()
     return Grid(thetas, phis, values, float(mismatch / peak) if mismatch and peak else 0.0)
+
+
+def _refuse_repeats(theta_deg: Real, phi_deg: Real) -> None:
+    pairs = np.sort(theta_deg + 1j * phi_deg)
+    repeated = pairs[1:][pairs[1:] == pairs[:-1]]
+    if (repeated.real % 180 != 0).sum() > 1:  # a cut may end on its first row, and repeat a pole
+        raise InputError(
+            f"it lists θ = {repeated[-1].real:g}°, φ = {repeated[-1].imag:g}° more than once; "
+            "export one pattern a file"
+        )
 
 
 def _turned(field: Complex, turns_deg: Real) -> Complex:

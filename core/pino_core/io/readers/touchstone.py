@@ -4,8 +4,11 @@ scikit-rf's reader is not used. It cannot name the line at fault, it drops a two
 step back in frequency, and `skrf.Network(path)` first tries to unpickle the file.
 """
 
+import itertools
 import logging
 import re
+from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -49,7 +52,7 @@ class _Contents:
     lines: Lines
     options: _Options | None = None
     keywords: dict[str, tuple[str, int]] = field(default_factory=dict)
-    rows: list[list[float]] = field(default_factory=list)
+    rows: list[Sequence[float]] = field(default_factory=list)
     row_places: list[int] = field(default_factory=list)
     references: list[float] = field(default_factory=list)
     impedances: list[tuple[list[float], int]] = field(default_factory=list)
@@ -130,7 +133,7 @@ def _scan(lines: Lines, path: Path) -> _Contents:
         ):
             contents.references += _numbers(lines, data)
         else:
-            contents.rows.append(_numbers(lines, data))
+            contents.rows.append(array("d", _numbers(lines, data)))  # half the size of a list
             contents.row_places.append(lines.place)
         # HFSS wraps its port impedances onto further comments, which no others may pass for.
         values = comment.lower().removeprefix("port impedance")
@@ -253,7 +256,7 @@ def _table(contents: _Contents, size: int) -> tuple[Real, Integers]:
     overruns = np.flatnonzero(starts % width + counts > width)
     if len(overruns) or counts.sum() % width:
         raise _misfit(contents, counts, places, width, size)
-    table = np.array([value for row in rows for value in row]).reshape(-1, width)
+    table = np.fromiter(itertools.chain.from_iterable(rows), np.float64).reshape(-1, width)
     claimed = int(contents.value("number of frequencies") or len(table))
     if claimed != len(table):
         is_cut = claimed > len(table) and "end" not in contents.keywords
