@@ -11,15 +11,19 @@ Each of M probes has its own logits w (Q,) and logistic noise n:
 The gradient takes one more solve, with the transposed matrix, so Z need not be reciprocal.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pino_core.physics.problem import Problem
-from pino_core.physics.switched_network import Network
 from pino_core.support.arrays import Complex, Real, Single
+
+if TYPE_CHECKING:  # kernels import this module, and are compiled again when its imports change
+    from pino_core.physics.problem import Problem
+    from pino_core.physics.switched_network import Network
 
 NUM_PROBES = 8
 """The probes of an iteration on the edge."""
@@ -89,12 +93,12 @@ class StepMatrices:
 
     def __init__(self, network: Network) -> None:
         self._norm = float(np.linalg.norm(network.denominator)) or 1.0
-        self.impedance = _pairs(network.impedance)
-        self.denominator = _pairs(network.denominator / self._norm)
+        self.impedance = as_pairs(network.impedance)
+        self.denominator = as_pairs(network.denominator / self._norm)
 
     def numerator(self, problem: Problem) -> Single:
         """(1, Q+1, 2) N, for the channel at unit mean power."""
-        return _pairs(problem.numerator[None] / self._norm)
+        return as_pairs(problem.numerator[None] / self._norm)
 
 
 def input_shapes(network: Network, num_probes: int) -> Shapes:
@@ -159,5 +163,6 @@ def _gain_and_slope(problem: Problem, loads: Real) -> tuple[float, Real]:
     return gain, -2 * (adjoint * currents[1:]).real
 
 
-def _pairs(values: Complex) -> Single:
+def as_pairs(values: Complex) -> Single:
+    """Complex values as the graphs take them: float32, with a last axis of (real, imaginary)."""
     return np.ascontiguousarray(values, np.complex64)[..., None].view(np.float32)

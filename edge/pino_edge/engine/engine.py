@@ -1,13 +1,13 @@
 """The anytime engine: it checks an update, runs the stages, and keeps the link's state."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pino_core.channels.fading import complex_normal
-from pino_core.channels.pilots import Pilots
-from pino_core.estimation.kalman import estimate_channel
+from pino_core.channels.scene import Scene
+from pino_core.estimation.estimator import Estimate, Estimator
 from pino_core.estimation.sounding import choose_sounding_coders
 from pino_core.io.codebook_file import load_codebook
 from pino_core.io.model import Model
@@ -16,16 +16,22 @@ from pino_core.physics.problem import Problem
 from pino_core.physics.result import Result
 from pino_core.search.anytime import Search
 from pino_core.support.arrays import Bits
-from pino_core.support.clock import SYSTEM_CLOCK, Clock
+from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation, Clock
 from pino_core.support.errors import InputError
+from pino_edge.engine.blas import ONE_BLAS_THREAD
 from pino_edge.engine.links import NEW_LINK, LinkState, LinkTable
-from pino_edge.engine.stages import Stages
+from pino_edge.engine.stages import Call, Stages
 from pino_edge.engine.update import Update
+from pino_edge.engine.warm_up import warm_up_updates
+from pino_edge.pino.state import remember
 from pino_edge.pino.warm_pino import WarmPino
 
 __all__ = ["Engine", "EngineSettings", "Update"]
 
 MAX_THREADS = 64
+
+_CHECKING_MOVES = 20  # what a virtual clock is charged for checking an update
+_NO_WARNINGS: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,8 +87,14 @@ class Engine:
                 model, backend=settings.backend, use_prior=settings.use_prior, clock=clock
             )
         self._stages = Stages(self._search, self._pino, use_search=settings.use_search)
+        self._estimator = Estimator(model.network, clock)
         self._links = LinkTable(1, math.inf, clock)
-        self._warm_up()
+        try:
+            for update in warm_up_updates(model.network):
+                self.optimize(update, rng=np.random.default_rng(0))
+        except BaseException:
+            self.close()
+            raise
         self._links = LinkTable(settings.max_links, settings.link_ttl_s, clock)
 
     def __enter__(self) -> "Engine":
@@ -99,17 +111,42 @@ class Engine:
 
     @property
     def backend_name(self) -> str:
+        """What runs PINO on single channels. Each result names what ran its own iterations."""
         return "" if self._pino is None else self._pino.backend_name
+
+    @property
+    def is_cpu_fallback(self) -> bool:
+        """Whether PINO runs on the CPU although this machine has a GPU."""
+        return self._pino is not None and self._pino.roster.is_cpu_fallback
 
     @property
     def num_links(self) -> int:
         return len(self._links)
 
+    def log_backends(self) -> None:
+        """Log which back ends are in service, and why others were passed over."""
+        if self._pino is not None:
+            self._pino.roster.log()
+
+    def adopt_links(self, old: "Engine") -> bool:
+        """Take over an engine's links if its antenna is the same, and say whether it is.
+
+        Call it before this engine serves. The two then share the links, so that the updates which
+        `old` is still answering are not lost.
+        """
+        is_same = (
+            self.model.network.antenna.fingerprint() == old.model.network.antenna.fingerprint()
+        )
+        if is_same:
+            self._links.share(old._links)
+        return is_same
+
     def sounding_coders(self) -> Bits:
         """(32, Q) coders to measure pilots with. Use the first P for P pilots."""
         if self._sounding is None:
             search = Search(self.model.network, self._search.codebook)
-            self._sounding = choose_sounding_coders(search, self.settings.pins)
+            with ONE_BLAS_THREAD:
+                self._sounding = choose_sounding_coders(search, self.settings.pins)
         return self._sounding.copy()
 
     def optimize(
@@ -118,62 +155,89 @@ class Engine:
         *,
         started_ns: int | None = None,
         rng: np.random.Generator | None = None,
+        cancellation: Cancellation | None = None,
     ) -> Result:
         """Choose a coder. The budget counts from `started_ns`, by default now.
 
+        Once another thread cancels, it returns the best coder so far.
         Raises `InputError` or `LinkLimitError`, and then leaves the link as it was.
         """
-        now_ns = self._clock.now_ns
-        started_ns = now_ns() if started_ns is None else started_ns
-        network, link_id = self.model.network, update.link_id
-        link = self._links.get(link_id) if link_id else NEW_LINK
-        channel, estimate = update.channel, None
-        if update.pilots is not None:
-            estimate = estimate_channel(network, update.pilots, link.estimate)
-            channel = estimate.channel
-        assert channel is not None
-        problem = Problem(network, channel, self.settings.pins | update.pins)
-        applied = update.applied_coder
-        if applied is not None:
-            applied = as_coders(applied, network.num_switches, "applied_coder")
-            if applied.ndim != 1:
-                raise InputError(f"applied_coder must be one coder; its shape is {applied.shape}")
+        started_ns = self._clock.now_ns() if started_ns is None else started_ns
+        if update.channel is not None:  # its work is all in kernels
+            return self._answer(update, started_ns, rng or self._rng, cancellation)
+        with ONE_BLAS_THREAD:
+            return self._answer(update, started_ns, rng or self._rng, cancellation)
+
+    def _answer(
+        self,
+        update: Update,
+        started_ns: int,
+        rng: np.random.Generator,
+        cancellation: Cancellation | None,
+    ) -> Result:
         if update.method == "pino" and self._pino is None:
             raise InputError("method pino needs an engine with use_pino")
+        link_id, deadline_ns = update.link_id, started_ns + int(update.budget_ms * 1e6)
+        if update.is_work_limited:
+            deadline_ns = NEVER_NS
+        link = self._links.get(link_id) if link_id else NEW_LINK
+        problem, estimate, warnings = self._prepare(update, link, deadline_ns)
+        applied = None if update.applied_coder is None else _applied(update.applied_coder, problem)
 
-        (coder, measures, stage), num_moves, outcome, stage_ms = self._stages.run(
-            update, problem, link, applied, started_ns, rng or self._rng
+        call = Call(update, problem, link, applied, started_ns, deadline_ns, rng, cancellation)
+        (coder, measures, stage), is_optimal, stopped_by, num_moves, outcome, stage_ms = (
+            self._stages.run(call)
         )
         if link_id:
-            pino = link.pino if outcome is None else outcome.state
-            if self._pino is not None and update.method == "auto":
-                pino = self._pino.feed_back(pino, problem, coder)
-            self._links.put(link_id, LinkState(coder.copy(), pino, estimate))
-        last = link.coder if applied is None else applied
+            state = link.pino if outcome is None else outcome.state
+            if self._pino is not None and (update.method != "pino" or state is None):
+                state = remember(state, problem, coder, advised=update.method != "pino")
+            self._links.put(link_id, LinkState(coder.copy(), state, estimate))
+        last, num_changed = link.coder if applied is None else applied, None
+        if last is not None and last.size == coder.size:
+            num_changed = int(np.count_nonzero(last != coder))
         return problem.result(
             coder,
             measures,
             stage=stage,
-            stopped_by="work" if update.is_work_limited else "budget",
+            stopped_by=stopped_by,
+            is_optimal=is_optimal,
             num_moves=num_moves,
             pino_iterations=0 if outcome is None else outcome.iterations,
             warm_started=link is not NEW_LINK,
-            backend=self.backend_name,
-            num_changed=None if last is None else int(np.count_nonzero(last != coder)),
+            backend=(outcome is not None and outcome.backend) or self.backend_name,
+            num_changed=num_changed,
+            warnings=warnings,
             stage_ms=stage_ms,
-            elapsed_ms=(now_ns() - started_ns) / 1e6,
+            elapsed_ms=(self._clock.now_ns() - started_ns) / 1e6,
         )
 
-    def _warm_up(self) -> None:
-        """Take every path once, so that the first request is no slower than the rest."""
-        network, rng = self.model.network, np.random.default_rng(0)
-        coders = rng.integers(0, 2, (4, network.num_switches), np.uint8)
-        channel = complex_normal(rng, 2 * network.num_angles)
-        measured = network.responses(coders) @ Problem(network, channel).modes + 1e-3
-        pilots = Pilots(coders=coders, measurements=measured, noise_power=0.01)
-        update = Update(channel=channel, link_id="warm-up", max_moves=50, max_iterations=1)
-        for _ in range(2):
-            self.optimize(replace(update, channel=None, pilots=pilots), rng=rng)
-        self.optimize(replace(update, applied_coder=coders[0]), rng=rng)
-        for _ in range(8):  # Python specialises a function's code only after several calls
-            self.optimize(Update(channel=channel.astype(np.complex64), budget_ms=0.1), rng=rng)
+    def _prepare(
+        self, update: Update, link: LinkState, deadline_ns: int
+    ) -> tuple[Problem, Estimate | None, tuple[str, ...]]:
+        """The problem, what the link now knows of its channel, and any warnings."""
+        network, pins = self.model.network, self.settings.pins | update.pins
+        channel: ArrayLike | Scene | None = update.channel if update.scene is None else update.scene
+        estimate, warnings = link.estimate, _NO_WARNINGS
+        if update.pilots is not None:
+            channel, estimate, warnings = self._estimator.from_pilots(
+                update.pilots, estimate, deadline_ns
+            )
+        assert channel is not None
+        problem = Problem(network, channel, pins)
+        # Each mode is a sum over the 2K angles, and a move costs about (Q + 8)² such terms.
+        terms = problem.task.modes.size * 2 * network.num_angles
+        self._clock.charge(_CHECKING_MOVES + terms / (network.num_switches + 8) ** 2)
+        if update.link_id and update.pilots is None:
+            estimate = self._estimator.from_problem(problem, estimate)
+        return problem, estimate, warnings
+
+
+def _applied(given: ArrayLike, problem: Problem) -> Bits:
+    """The applied coder, checked. With one receiving antenna, (Q,) and (1, Q) are the same."""
+    coders = as_coders(given, len(problem.pins), "applied_coder")
+    count = len(problem.task.modes)
+    if coders.size != count * len(problem.pins):
+        wanted = "one coder" if count == 1 else f"a coder for each of {count} receiving antennas"
+        raise InputError(f"applied_coder must be {wanted}; its shape is {coders.shape}")
+    return coders.reshape(problem.coder_shape)

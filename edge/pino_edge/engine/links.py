@@ -8,7 +8,7 @@ from pino_core.estimation.kalman import Estimate
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import Clock
 from pino_core.support.errors import InputError
-from pino_edge.pino.warm_pino import PinoState
+from pino_edge.pino.state import PinoState
 
 MAX_LINK_ID_BYTES = 256
 
@@ -18,7 +18,11 @@ class LinkLimitError(RuntimeError):
 
 
 class LinkState(NamedTuple):
-    """Never changed, only replaced, so two callers on one link cannot leave a mixture."""
+    """Never changed, only replaced, so two callers on one link cannot leave a mixture.
+
+    Attributes:
+        coder: the last answer, (Q,) or for MIMO (R, Q).
+    """
 
     coder: Bits | None = None
     pino: PinoState | None = None
@@ -61,6 +65,10 @@ class LinkTable:
         with self._lock:
             if self._links.pop(link_id, None) or len(self._links) < self._max_links:
                 self._links[link_id] = (self._clock.now_ns(), state)
+
+    def share(self, other: "LinkTable") -> None:
+        """Use `other`'s links from now on, in place of this table's. Each keeps its own limits."""
+        self._links, self._lock = other._links, other._lock
 
     def _expire(self) -> None:
         oldest_ns = self._clock.now_ns() - self._ttl_ns

@@ -1,110 +1,201 @@
 """How one update's time is shared out. A valid coder is held from the first step on.
 
-1. Score the applied coder, the codebook's best entries and the link's last coder.
-2. Run warm-started PINO iterations on the back end's thread, for a share of the budget.
-3. Meanwhile search from the best candidates, then from PINO's too, until the time is up.
+1. If every coder can be tried in time, do that and stop.
+2. Score the applied coder, the codebook's best entries and the link's last coder.
+3. Run warm-started PINO iterations for a share of the budget.
+4. Search from the best candidates and from PINO's, until the time is up.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from pino_core.physics.coder import apply_pins
 from pino_core.physics.problem import Problem
 from pino_core.search.anytime import Search
-from pino_core.search.run import Best
+from pino_core.search.run import Best, Run
 from pino_core.support.arrays import Bits
-from pino_core.support.clock import NEVER_NS
+from pino_core.support.clock import NEVER_NS, Cancellation
 from pino_edge.engine.links import LinkState
 from pino_edge.engine.update import Update
-from pino_edge.pino.warm_pino import PinoOutcome, PinoRun, WarmPino
+from pino_edge.pino.kernels.loop import NUM_KEPT
+from pino_edge.pino.runs import PinoOutcome
+from pino_edge.pino.state import remember
+from pino_edge.pino.warm_pino import WarmPino
 
-_PINO_SHARE = 0.3  # of the time left, when search runs beside it
-_COLLECT_SHARE = 0.6  # when to take PINO's coders; later than its share, as threads wake late
-_LEAST_PINO_NS = 500_000  # a smaller share is not worth waking a thread for
+# Shares of the time left, when search has the rest. A move finds more than an iteration does for
+# its time, so PINO gets little of the searching thread.
+_OWN_SHARE = 0.015
+_FLOOR_SHARE = 0.04  # the most that a single iteration may take, with its setting up
+_HOST_SHARE = 0.3  # of a back end's own thread
+_COLLECT_SHARE = 0.6  # when to take that thread's coders, allowing for a late wake
+_SOLVING_SHARE = 0.01  # for an exact solve that is not strictly needed
+_NUM_STARTS = 2  # of PINO's coders, for search to walk from
+
+_ALONE_FLOOR_SHARE = 0.5  # of the budget: without search, one iteration beats none even if late
+_LEAST_HOSTED_NS = 500_000  # a smaller share is not worth waking a thread for
 _WAKE_NS = 150_000  # to be woken with PINO's coders, when there is no search to do meanwhile
+_SOLVES_AT_THE_END = 2.25  # on a sketch and on the whole scene, with a margin
 _MOST_IMPROVEMENT_DB = 300
 
 
+class Call(NamedTuple):
+    """One update, checked.
+
+    Attributes:
+        applied: the update's applied coder, of the problem's `coder_shape`.
+        deadline_ns: `NEVER_NS` if the update is limited by work.
+    """
+
+    update: Update
+    problem: Problem
+    link: LinkState
+    applied: Bits | None
+    started_ns: int
+    deadline_ns: int
+    rng: np.random.Generator
+    cancellation: Cancellation | None
+
+
+class Answer(NamedTuple):
+    """What the stages found. `outcome` is None if PINO did not run."""
+
+    best: Best
+    is_optimal: bool
+    stopped_by: str
+    num_moves: int
+    outcome: PinoOutcome | None
+    stage_ms: dict[str, float]
+
+
 class Stages:
-    """Runs an engine's stages on checked input."""
+    """Runs an engine's stages."""
 
     def __init__(self, search: Search, pino: WarmPino | None, *, use_search: bool) -> None:
         self._search, self._pino, self._use_search = search, pino, use_search
+        self._now_ns = search.clock.now_ns
 
-    def run(
-        self,
-        update: Update,
-        problem: Problem,
-        link: LinkState,
-        applied: Bits | None,
-        started_ns: int,
-        rng: np.random.Generator,
-    ) -> tuple[Best, int, PinoOutcome | None, dict[str, float]]:
-        """The answer, the moves made, what PINO did if it ran, and each phase's time in ms."""
-        now_ns = self._search.clock.now_ns
+    def run(self, call: Call) -> Answer:
+        update, problem, link, applied, started_ns, deadline_ns, rng, cancellation = call
         searches = self._use_search and update.method != "pino"
-        deadline_ns, max_moves = started_ns + int(update.budget_ms * 1e6), None
-        if update.is_work_limited:
-            deadline_ns, max_moves = NEVER_NS, update.max_moves or 0
-        run = self._search.begin(problem, rng, deadline_ns, max_moves)
-        begun_ns = now_ns()
-        pino_run, collect_ns = self._start_pino(update, problem, link, deadline_ns, searches, rng)
+        max_moves = (update.max_moves or 0) if deadline_ns == NEVER_NS else None
+        stopped_by = "budget" if max_moves is None else "work"
+        run = self._search.begin(problem, rng, deadline_ns, max_moves, cancellation)
+        begun_ns = self._now_ns()
 
         held = None
         if applied is not None:
-            run.offer(apply_pins(applied, problem.pins), "applied")
+            allowed = apply_pins(applied, problem.pins)
+            run.offer(allowed, "applied" if allowed.tobytes() == applied.tobytes() else "pinned")
             held = run.best
         if update.method == "pino":
             run.take_default()
         else:
             run.look_up()
         if link.coder is not None:
-            run.start_from(apply_pins(link.coder, problem.pins)[None], "previous")
-        looked_up_ns = now_ns()
+            previous = link.coder
+            if previous.shape != problem.coder_shape:  # the number of antennas has changed
+                previous = np.resize(previous, problem.coder_shape)
+            run.start_from(apply_pins(previous, problem.pins)[None], "previous")
+        looked_up_ns = self._now_ns()
 
         outcome = None
-        if pino_run is not None:
+        if self._pino is not None and update.method != "search":
             if searches:
-                run.improve(collect_ns, NEVER_NS if max_moves is None else max_moves // 2)
-            outcome = pino_run.collect(collect_ns)
-            if len(outcome.coders):
-                run.start_from(outcome.coders, "prior" if outcome.from_prior else "pino")
+                outcome = self._iterate_beside_search(self._pino, call, run)
+            else:
+                outcome = self._iterate_alone(self._pino, call, run)
         if searches:
             run.improve()
 
         best = run.best
         if held is not None:
             least_ratio = 10 ** (min(update.min_improvement_db, _MOST_IMPROVEMENT_DB) / 10)
-            if best.score < least_ratio * held.score:
+            if best.score <= least_ratio * held.score:
                 best = held
         stage_ms = {
             "prepare": (begun_ns - started_ns) / 1e6,
             "look_up": (looked_up_ns - begun_ns) / 1e6,
-            "search" if searches else "pino": (now_ns() - looked_up_ns) / 1e6,
+            "search" if searches else "pino": (self._now_ns() - looked_up_ns) / 1e6,
         }
-        return best, run.num_moves, outcome, stage_ms
+        return Answer(best, False, stopped_by, run.num_moves, outcome, stage_ms)
 
-    def _start_pino(
-        self,
-        update: Update,
-        problem: Problem,
-        link: LinkState,
-        deadline_ns: int,
-        searches: bool,
-        rng: np.random.Generator,
-    ) -> tuple[PinoRun | None, int]:
-        """Start iterations if any are wanted and fit, and say when to collect them."""
-        pino, limit = self._pino, update.max_iterations
-        if pino is None or update.method == "search" or (update.is_work_limited and not limit):
-            return None, deadline_ns
-        stop_ns = collect_ns = NEVER_NS
-        if not limit:
-            now_ns = self._search.clock.now_ns()
-            left_ns = deadline_ns - now_ns - self._search.reserve_ns
-            share_ns, wait_ns = left_ns - 2 * _WAKE_NS, left_ns - _WAKE_NS
-            if searches:
-                share_ns, wait_ns = int(_PINO_SHARE * left_ns), int(_COLLECT_SHARE * left_ns)
-            if (searches and share_ns < _LEAST_PINO_NS) or not pino.fits(share_ns):
-                return None, deadline_ns
-            stop_ns, collect_ns = now_ns + share_ns, now_ns + wait_ns
-        started = pino.start(problem, link.pino, deadline_ns=stop_ns, rng=rng, max_iterations=limit)
-        return started, collect_ns
+    def _iterate_beside_search(self, pino: WarmPino, call: Call, run: Run) -> PinoOutcome | None:
+        """Iterate from the best candidate, and give search the coders that come of it."""
+        update, problem, now_ns = call.update, call.problem, self._now_ns()
+        left_ns = call.deadline_ns - now_ns
+        host_ns = own_ns = collect_ns = NEVER_NS
+        floor_ns, half_moves = 0, (update.max_moves or 0) // 2
+        if call.deadline_ns != NEVER_NS:
+            host_ns, floor_ns = int(_HOST_SHARE * left_ns), int(_FLOOR_SHARE * left_ns)
+            if host_ns < _LEAST_HOSTED_NS:
+                host_ns = 0
+            if not host_ns and floor_ns < pino.pace.set_up_ns:
+                return None
+            own_ns, collect_ns = int(_OWN_SHARE * left_ns), now_ns + int(_COLLECT_SHARE * left_ns)
+            half_moves = NEVER_NS
+        elif not update.max_iterations:
+            return None
+        state, lead = call.link.pino, b""
+        if problem.scene is None or self._solve_ns(problem) < _SOLVING_SHARE * left_ns:
+            coder, _, stage = run.best
+            if stage != "default":
+                state, lead = remember(state, problem, coder, advised=False), coder.tobytes()
+        started = pino.start(
+            problem,
+            state,
+            deadline_ns=call.deadline_ns,
+            rng=call.rng,
+            max_iterations=update.max_iterations,
+            cancellation=call.cancellation,
+            host_ns=host_ns,
+            own_ns=own_ns,
+            floor_ns=floor_ns,
+        )
+        if started.is_hosted:
+            run.improve(collect_ns, half_moves)
+        outcome = started.collect(collect_ns)
+        coders = outcome.coders
+        if len(coders) and coders[0].tobytes() == lead:  # search has that one already
+            coders = coders[1:]
+        if len(coders):
+            is_priors = outcome.from_prior and coders is outcome.coders
+            run.start_from(coders[:_NUM_STARTS], "prior" if is_priors else "pino")
+        return outcome
+
+    def _iterate_alone(self, pino: WarmPino, call: Call, run: Run) -> PinoOutcome | None:
+        """Iterate for all the time that solving the answer exactly leaves."""
+        update, problem, deadline_ns = call.update, call.problem, call.deadline_ns
+        host_ns = collect_ns = NEVER_NS
+        floor_ns, num_solved = 0, 1
+        if problem.scene is not None:  # a sketch may rank coders wrongly
+            spare_ns = _SOLVING_SHARE * (deadline_ns - self._now_ns())
+            num_solved += min(int(spare_ns / (self._solve_ns(problem) + 1)), NUM_KEPT - 1)
+        if deadline_ns != NEVER_NS:
+            solving_ns = (_SOLVES_AT_THE_END + num_solved - 1) * self._solve_ns(problem)
+            deadline_ns -= int(self._search.reserve_ns + pino.pace.set_up_ns + solving_ns)
+            host_ns, collect_ns = (
+                deadline_ns - 2 * _WAKE_NS - self._now_ns(),
+                deadline_ns - _WAKE_NS,
+            )
+            floor_ns = int(_ALONE_FLOOR_SHARE * update.budget_ms * 1e6)
+        elif not update.max_iterations:
+            return None
+        outcome = pino.start(
+            problem,
+            call.link.pino,
+            deadline_ns=deadline_ns,
+            rng=call.rng,
+            max_iterations=update.max_iterations,
+            cancellation=call.cancellation,
+            host_ns=host_ns,
+            floor_ns=floor_ns,
+        ).collect(collect_ns)
+        if len(outcome.coders):
+            run.start_from(outcome.coders, "prior" if outcome.from_prior else "pino")
+            for coder in outcome.coders[1:num_solved]:
+                run.offer(coder, "pino")
+        return outcome
+
+    def _solve_ns(self, problem: Problem) -> float:
+        return self._search.solve_moves(problem) * self._search.solve_move_ns

@@ -6,25 +6,27 @@ from dataclasses import dataclass, field
 from numpy.typing import ArrayLike
 
 from pino_core.channels.pilots import Pilots
+from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins
 from pino_core.physics.problem import DEFAULT_BUDGET_MS, check_budget
 from pino_core.support.arrays import Bits
 from pino_core.support.errors import InputError
-
-ENGINE_METHODS = ("auto", "pino", "search")
+from pino_edge.protocol.methods import ENGINE_METHODS
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, eq=False)
 class Update:
-    """A channel, or pilots to estimate it from, and how to answer.
+    """A channel, a scene or pilots to estimate either from, and how to answer.
 
     Attributes:
         channel: (2K,) the vector g, or (2K, 2K) the matrix H_V.
+        scene: subcarriers, interferers or several antennas, in place of one channel.
         method: `auto`, `pino` or `search`.
         link_id: names the state kept between updates. Empty: none is kept.
         pins: added to the engine's own.
-        applied_coder: (Q,) the coder that the antenna has now. It is returned unless another is
-            better by `min_improvement_db`.
+        applied_coder: (Q,) the coder that the antenna has now, or for MIMO (R, Q). It is returned
+            unless another is better by `min_improvement_db`: in gain, or for a scene with a noise
+            power in the SINR that gives its rate. If it breaks a pin, that switch is changed first.
         max_moves, max_iterations: with either given, these limits on search moves and PINO
             iterations replace the budget, and the other is 0. The answer then depends on the
             random generator alone.
@@ -32,6 +34,7 @@ class Update:
 
     channel: ArrayLike | None = None
     pilots: Pilots | None = None
+    scene: Scene | None = None
     method: str = "auto"
     budget_ms: float = DEFAULT_BUDGET_MS
     link_id: str = ""
@@ -42,9 +45,14 @@ class Update:
     max_iterations: int | None = None
 
     def __post_init__(self) -> None:
-        if (self.channel is None) == (self.pilots is None):
-            problem = "the channel is missing" if self.channel is None else "there are two channels"
-            raise InputError(f"{problem}: give one of a vector, a matrix and pilots")
+        num_given = (
+            (self.channel is not None) + (self.pilots is not None) + (self.scene is not None)
+        )
+        if num_given != 1:
+            problem = "there are two channels" if num_given else "the channel is missing"
+            raise InputError(f"{problem}: give one of a vector, a matrix, a scene and pilots")
+        if self.scene is not None and not isinstance(self.scene, Scene):
+            raise InputError(f"scene must be a Scene; got {type(self.scene).__name__}")
         if self.method not in ENGINE_METHODS:
             raise InputError(f"unknown method {self.method!r}; use {', '.join(ENGINE_METHODS)}")
         check_budget(self.budget_ms)

@@ -10,7 +10,8 @@ from pathlib import Path
 from pino_core.io.model import Model
 from pino_edge.pino.backends import fallback_order, gpu, trt_engines
 from pino_edge.pino.backends.base import describe
-from pino_edge.pino.backends.host_thread import HostThread
+from pino_edge.pino.backends.loading import load_backend
+from pino_edge.pino.kernels.workshop import Workshop
 
 TEGRA_RELEASE = Path("/etc/nv_tegra_release")
 SERVICE_HOME = Path("/var/cache/pino")
@@ -63,36 +64,44 @@ def examine(model: Model) -> Report:
     """Load, check and time every back end. With TensorRT this builds any missing engine."""
     versions = {"python": platform.python_version(), **{n: _version(n) for n in _PACKAGES}}
     l4t = _l4t_version()
-    backends = [_try_backend(name, model) for name in fallback_order("auto")]
-    chosen = (b.name for b in backends if b.usable and (b.name, b.device) != ("torch", "CPU"))
+    workshop = Workshop(model.network)
+    backends = [_try_backend(name, model, workshop) for name in fallback_order("auto")]
     return Report(
         machine=f"{platform.system()} {platform.machine()}",
         l4t=l4t,
         jetpack=l4t and _jetpack_version(l4t),
         versions=versions,
         backends=backends,
-        auto=next(chosen, None),
+        auto=_taken_by_auto(backends),
         has_gpu=gpu.has_gpu(),
         engine_cache=str(trt_engines.cache_folder()),
         warnings=_gpu_warnings(backends) + _jetson_warnings(l4t, versions, backends),
     )
 
 
-def _try_backend(name: str, model: Model) -> BackendReport:
-    host = HostThread(name, model, lambda _: None, use_prior=True, is_named=True)
-    host.wait_until_ready()
-    host.watch()
-    if (error := host.error) is not None:
+def _try_backend(name: str, model: Model, workshop: Workshop) -> BackendReport:
+    try:
+        loaded = load_backend(name, model, workshop, use_prior=True, is_named=True)
+        loaded.backend.close()
+    except Exception as error:  # GPU libraries raise anything
         remedy = getattr(error, "remedy", "") or f"reinstall {name}, or choose another --backend"
         return BackendReport(name=name, usable=False, problem=describe(error), remedy=remedy)
     return BackendReport(
         name=name,
         usable=True,
-        device=host.backend.device,
-        parity_error=host.parity_error,
-        iteration_ms=host.iteration_cost.estimate_ns / 1e6,
-        prior_ms=host.prior_cost.estimate_ns / 1e6 if host.backend.has_prior else None,
+        device=loaded.backend.device,
+        parity_error=loaded.parity_error,
+        iteration_ms=loaded.iteration_cost.estimate_ns / 1e6,
+        prior_ms=None if loaded.prior_cost is None else loaded.prior_cost.estimate_ns / 1e6,
     )
+
+
+def _taken_by_auto(backends: list[BackendReport]) -> str | None:
+    """The first on a GPU, or else the fastest on the CPU that needs no PyTorch."""
+    on_gpu = [each for each in backends if each.usable and each.device != "CPU"]
+    on_cpu = [each for each in backends if each.usable and each.name != "torch"]
+    ranked = on_gpu or sorted(on_cpu, key=lambda each: each.iteration_ms or 0)
+    return ranked[0].name if ranked else None
 
 
 def _gpu_warnings(backends: list[BackendReport]) -> list[str]:

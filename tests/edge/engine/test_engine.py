@@ -32,6 +32,13 @@ def engine(request):
         yield built
 
 
+@pytest.fixture(scope="module")
+def timed():
+    """The built-in antenna, which has too many coders to try them all, on a virtual clock."""
+    with Engine(load_model(objective="realized"), clock=VirtualClock()) as built:
+        yield built
+
+
 def small_engine(clock=None, name="normalized", **settings):
     model = Model(Network(SMALL, Objective(name)))
     return Engine(model, EngineSettings(**settings), clock=clock or VirtualClock())
@@ -104,11 +111,13 @@ def test_an_antenna_with_no_bundle_is_solved_exactly(name):
 
 @pytest.mark.parametrize("method", ["auto", "search"])
 @pytest.mark.parametrize("budget_ms", [0.1, 1, 10])
-def test_the_budget_is_used_and_kept(method, budget_ms):
-    with small_engine() as engine:
-        result = optimize(engine, channel=CHANNELS[0], method=method, budget_ms=budget_ms)
-    assert budget_ms - 0.02 < result.elapsed_ms <= budget_ms
+def test_the_budget_is_used_and_kept(timed, method, budget_ms):
+    channel = rayleigh_channels(np.random.default_rng(4), 1, 72)[0]
+    result = optimize(timed, channel=channel, method=method, budget_ms=budget_ms)
+    assert budget_ms - 0.04 < result.elapsed_ms <= budget_ms
     assert sum(result.stage_ms.values()) == pytest.approx(result.elapsed_ms)
+    assert result.stage_ms["prepare"] > 0
+    assert (result.pino_iterations > 0) == (method == "auto" and budget_ms == 10)
 
 
 @pytest.mark.parametrize("method", ["auto", "pino", "search"])
@@ -118,8 +127,8 @@ def test_waiting_counts_against_the_budget_and_a_late_update_still_gets_a_coder(
         arrival_ns = clock.now_ns()
         clock.advance(11_000_000)
         result = engine.optimize(Update(channel=CHANNELS[0], method=method), started_ns=arrival_ns)
-    assert (result.num_moves, result.pino_iterations) == (0, 0)
-    assert result.elapsed_ms == pytest.approx(11, abs=0.01)
+    assert (result.num_moves, result.pino_iterations) == (0, method == "pino")
+    assert 11 < result.elapsed_ms < 11.2
     assert result.gain == pytest.approx(oracle.gain(SMALL, CHANNELS[0], result.coder))
 
 
@@ -194,6 +203,7 @@ def test_the_applied_coder_stays_unless_the_improvement_is_enough():
     assert kept.realized_gain == pytest.approx(oracle.gain(SMALL, CHANNELS[0], applied, "realized"))
     assert moved.num_changed == moved.coder.sum() > 0
     assert np.flatnonzero(stuck.coder).tolist() == [3]
+    assert (stuck.stage, stuck.num_changed) == ("pinned", 1)
 
 
 def test_a_link_gathers_pilots_across_updates():

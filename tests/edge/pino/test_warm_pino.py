@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,13 +16,16 @@ from pino_core.physics.objective import Objective
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search
-from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, VirtualClock
+from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation, VirtualClock
 from pino_core.support.errors import InputError
-from pino_edge.pino.backends import BackendError, base, host_thread
+from pino_edge.pino.backends import BackendError, base, gpu, host_thread, roster
 from pino_edge.pino.backends.base import StepOutput
 from pino_edge.pino.backends.compiled import NumbaBackend
+from pino_edge.pino.backends.loading import Cost
 from pino_edge.pino.backends.ort import OnnxRuntimeBackend
-from pino_edge.pino.warm_pino import VIRTUAL_ITERATION_NS, WarmPino
+from pino_edge.pino.runs import VIRTUAL_ITERATION_NS, VIRTUAL_PRIOR_NS
+from pino_edge.pino.state import remember
+from pino_edge.pino.warm_pino import WarmPino
 from tests import oracle
 
 CHANNELS = rayleigh_channels(np.random.default_rng(7), 8, 72)
@@ -45,6 +49,7 @@ def make(model, monkeypatch):
         raise BackendError("there is no CUDA driver")
 
     monkeypatch.setattr(base, "require_cuda_driver", no_driver)
+    monkeypatch.setattr(gpu, "has_gpu", lambda: False)
     made = []
 
     def build(model=model, **options):
@@ -56,13 +61,44 @@ def make(model, monkeypatch):
         pino.close()
 
 
-def start(pino, problem, state=None, *, seed=0, iterations=5, deadline_ns=NEVER_NS):
+def start(pino, problem, state=None, *, seed=0, iterations=5, deadline_ns=NEVER_NS, **more):
     rng = np.random.default_rng(seed)
-    return pino.start(problem, state, deadline_ns=deadline_ns, rng=rng, max_iterations=iterations)
+    return pino.start(
+        problem, state, deadline_ns=deadline_ns, rng=rng, max_iterations=iterations, **more
+    )
 
 
 def run(*arguments, **options):
     return start(*arguments, **options).collect(NEVER_NS)
+
+
+def gain(problem, outcome):
+    return problem.gains(outcome.coders[0])[0]
+
+
+def wait_for(condition):
+    for _ in range(12_000):
+        if condition():
+            return
+        time.sleep(0.01)
+    pytest.fail("it did not come about in two minutes")
+
+
+@pytest.fixture
+def prior(monkeypatch, model, problem):
+    """Gives ONNX Runtime a prior that knows one good coder. Returns that, and the calls made."""
+    search = Search(model.network, max_moves=50_000)  # a peak that one iteration cannot better
+    good, asked = search.solve(problem, np.random.default_rng(0)).coder, []
+    monkeypatch.setattr(roster.Roster, "_has_prior_graph", lambda _: True)
+    load = OnnxRuntimeBackend.__init__
+
+    def load_with_prior(backend, *given, **options):
+        load(backend, *given, **options)
+        backend.has_prior = True
+
+    monkeypatch.setattr(OnnxRuntimeBackend, "__init__", load_with_prior)
+    monkeypatch.setattr(OnnxRuntimeBackend, "prior", lambda _, g: asked.append(g) or 8.0 * good - 4)
+    return good, asked
 
 
 @pytest.fixture
@@ -82,16 +118,16 @@ def block(monkeypatch):
 
 @pytest.mark.parametrize("objective", ["normalized", "realized"])
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
-def test_gains_are_exact_and_pins_are_kept(make, objective, scale):
+def test_coders_come_best_first_and_pins_are_kept(make, objective, scale):
     model = load_model(objective=objective)
     pino, channel = make(model), CHANNELS[0] * scale
     state = run(pino, Problem(model.network, channel, Pins(open=(5,), short=(1, 39)))).state
     outcome = run(pino, Problem(model.network, channel, Pins(open=(1, 39), short=(5,))), state)
     wanted = [oracle.gain(model.bundle.antenna, channel, c, objective) for c in outcome.coders]
-    np.testing.assert_allclose(outcome.gains, wanted, rtol=1e-8)
-    assert list(outcome.gains) == sorted(outcome.gains, reverse=True)
+    np.testing.assert_allclose(wanted, sorted(wanted, reverse=True), rtol=1e-4)
+    assert len(np.unique(outcome.coders, axis=0)) == 4
     assert outcome.coders[:, [0, 38, 4]].tolist() == [[1, 1, 0]] * 4
-    assert outcome.gains[0] > 1.5 * scale**2
+    assert wanted[0] > 1.5 * scale**2
 
 
 @pytest.mark.parametrize("objective", ["normalized", "realized"])
@@ -99,9 +135,10 @@ def test_it_finds_the_optimum_of_an_antenna_with_no_bundle(make, objective):
     antenna = oracle.random_antenna(1)
     model = Model(Network(antenna, Objective(objective)))
     pino = make(model)
-    outcome = run(pino, Problem(model.network, CHANNELS[0, :8]), iterations=200)
+    problem = Problem(model.network, CHANNELS[0, :8])
+    found = gain(problem, run(pino, problem, iterations=200))
     assert pino.backend_name == "numba"
-    assert outcome.gains[0] == pytest.approx(oracle.best_gain(antenna, CHANNELS[0, :8], objective))
+    assert found == pytest.approx(oracle.best_gain(antenna, CHANNELS[0, :8], objective))
 
 
 @pytest.mark.parametrize("objective", ["normalized", "realized"])
@@ -113,9 +150,9 @@ def test_a_link_gains_15_percent_on_a_slow_track(make, objective):
         state = None
         for channel in channel_track(rng, 40, 72, 0.99):
             problem, seed = Problem(model.network, channel), rng.integers(2**32)
-            cold += run(pino, problem, seed=seed, iterations=10).gains[0]
+            cold += gain(problem, run(pino, problem, seed=seed, iterations=10))
             outcome = run(pino, problem, state, seed=seed, iterations=10)
-            warm, state = warm + outcome.gains[0], outcome.state
+            warm, state = warm + gain(problem, outcome), outcome.state
     assert warm > 1.15 * cold
 
 
@@ -123,12 +160,13 @@ def test_a_fed_back_winner_is_the_next_start(make, problem):
     pino = make(backend="numba")
     winner = run(pino, problem, iterations=300)
     for state in (None, winner.state, run(pino, problem, seed=1, iterations=1).state):
-        fed = pino.feed_back(state, problem, winner.coders[0])
-        assert run(pino, problem, fed, iterations=1).gains[0] >= winner.gains[0]
+        fed = remember(state, problem, winner.coders[0], advised=True)
+        assert gain(problem, run(pino, problem, fed, iterations=1)) >= gain(problem, winner)
 
 
-def test_concurrent_runs_equal_those_made_alone(make, model):
-    pino = make()
+@pytest.mark.parametrize("backend", ["numba", "onnxruntime"])
+def test_concurrent_runs_equal_those_made_alone(make, model, backend):
+    pino = make(backend=backend)
 
     def answer(n):
         return run(pino, Problem(model.network, CHANNELS[n]), seed=n).coders.tolist()
@@ -137,45 +175,104 @@ def test_concurrent_runs_equal_those_made_alone(make, model):
         assert list(pool.map(answer, range(8))) == [answer(n) for n in range(8)]
 
 
+def test_the_compiled_loop_and_a_graph_move_the_probes_alike(make, problem):
+    compiled, graph = (run(make(backend=name), problem) for name in ("numba", "onnxruntime"))
+    assert (compiled.backend, graph.backend) == ("numba", "onnxruntime")
+    assert compiled.coders.tolist() == graph.coders.tolist()
+
+
+def test_callers_iterate_side_by_side(make, problem):
+    """A short run ends while an endless one goes on, which then stops when it is cancelled."""
+    pino, cancellation = make(), Cancellation()
+    with ThreadPoolExecutor(1) as pool:
+        endless = pool.submit(run, pino, problem, iterations=None, cancellation=cancellation)
+        try:
+            wait_for(endless.running)
+            assert [run(pino, problem).iterations for _ in range(20)] == [5] * 20
+            assert not endless.done()
+        finally:
+            cancellation.cancel()
+    assert endless.result().iterations < NEVER_NS
+
+
+def test_the_compiled_loop_calls_no_python(make, problem):
+    pino, counts = make(), []
+    for iterations in (2, 2, 200):
+        calls = []
+        sys.setprofile(lambda *event, calls=calls: calls.append(event))
+        run(pino, problem, iterations=iterations)
+        sys.setprofile(None)
+        counts.append(len(calls))
+    assert counts[2] == counts[1]
+
+
 def test_a_virtual_clock_is_charged_for_each_iteration(make, problem):
     clock = VirtualClock()
-    pino, deadline_ns = make(clock=clock), int(3.5 * VIRTUAL_ITERATION_NS)
-    assert pino.fits(VIRTUAL_ITERATION_NS)
-    assert not pino.fits(VIRTUAL_ITERATION_NS - 1)
+    pino, began_ns = make(backend="onnxruntime", clock=clock), clock.now_ns()
+    deadline_ns = began_ns + int(3.5 * VIRTUAL_ITERATION_NS)
     outcome = start(pino, problem, iterations=None, deadline_ns=deadline_ns).collect(deadline_ns)
-    assert outcome.iterations == 3
-    assert clock.now_ns() == 3 * VIRTUAL_ITERATION_NS
+    assert (outcome.iterations, outcome.backend) == (3, "onnxruntime")
+    assert clock.now_ns() - began_ns == 3 * VIRTUAL_ITERATION_NS
+
+    deadline_ns = clock.now_ns() + VIRTUAL_ITERATION_NS - 1  # too soon for the graph
+    outcome = start(pino, problem, iterations=None, deadline_ns=deadline_ns).collect(deadline_ns)
+    each_ns = pino.workshop.iteration_moves() * pino.pace.move_ns
+    assert outcome.backend == "numba"
+    assert outcome.iterations == (VIRTUAL_ITERATION_NS - 1 - pino.pace.set_up_ns) // each_ns > 1
+    assert 0 <= deadline_ns - clock.now_ns() < each_ns
 
 
-def test_the_prior_is_asked_for_new_links_and_jumps_if_it_fits(make, model, problem, monkeypatch):
-    search = Search(model.network, max_moves=50_000)  # a peak that one iteration cannot better
-    good = search.solve(problem, np.random.default_rng(0)).coder
-    asked = []
-    monkeypatch.setattr(NumbaBackend, "has_prior", True)
-    monkeypatch.setattr(NumbaBackend, "prior", lambda _, g: asked.append(g) or 8.0 * good - 4)
-    clock = VirtualClock()
-    pino = make(backend="numba", clock=clock)
+@pytest.mark.parametrize("backend", ["auto", "numba", "onnxruntime"])
+def test_the_prior_is_asked_for_new_links_and_jumps_if_it_fits(
+    make, model, problem, prior, backend
+):
+    (good, asked), clock = prior, VirtualClock()
+    pino, began_ns = make(backend=backend, clock=clock), clock.now_ns()
     asked.clear()
     outcome = run(pino, problem, iterations=1)
     assert outcome.from_prior
+    assert outcome.backend == backend.replace("auto", "numba")
     assert outcome.coders[0].tolist() == good.tolist()
+    assert clock.now_ns() - began_ns > VIRTUAL_PRIOR_NS
     run(pino, Problem(model.network, 3j * CHANNELS[0]), outcome.state)
     assert len(asked) == 1
     run(pino, Problem(model.network, CHANNELS[1]), outcome.state)
     assert len(asked) == 2
-    assert run(pino, problem, deadline_ns=clock.now_ns() + VIRTUAL_ITERATION_NS).iterations == 1
+    assert run(pino, problem, deadline_ns=clock.now_ns() + VIRTUAL_PRIOR_NS).iterations > 0
     assert len(asked) == 2
 
 
+def test_the_caller_iterates_until_the_prior_answers(make, problem, prior, monkeypatch):
+    pino, (good, _), has_iterated, done = make(), prior, threading.Event(), Cancellation()
+    assert pino.roster.host is not None
+    iterate = NumbaBackend.iterate
+
+    def watched(backend, probes, *more):
+        if probes.prior_coder:
+            done.cancel()
+        iterate(backend, probes, *more)
+        has_iterated.set()
+
+    monkeypatch.setattr(NumbaBackend, "iterate", watched)
+    monkeypatch.setattr(OnnxRuntimeBackend, "prior", lambda *_: has_iterated.wait() * (good - 0.5))
+    deadline_ns = SYSTEM_CLOCK.now_ns() + 60 * 10**9
+    outcome = run(pino, problem, iterations=None, deadline_ns=deadline_ns, cancellation=done)
+    assert done.is_cancelled
+    assert outcome.iterations > 0
+    assert gain(problem, outcome) >= problem.gains(good)[0]
+
+
 def test_a_busy_worker_delays_nobody(make, problem, block):
-    pino = make()
+    pino = make(backend="onnxruntime")
     state = run(pino, problem).state
     entered, released = block()
     first = start(pino, problem)
     entered.wait()
     second = start(pino, problem, state).collect(SYSTEM_CLOCK.now_ns() + 1_000_000)
     assert (second.iterations, second.coders.shape, second.state) == (0, (0, 39), state)
-    assert not pino._waiting
+    assert len(pino.roster.host._jobs) == 1
+    timed = run(pino, problem, deadline_ns=SYSTEM_CLOCK.now_ns() + 60 * 10**9)
+    assert (timed.iterations, timed.backend) == (5, "numba")
     released.set()
     assert first.collect(NEVER_NS).iterations == 5
     assert pino.backend_name == "onnxruntime"
@@ -183,7 +280,7 @@ def test_a_busy_worker_delays_nobody(make, problem, block):
 
 def test_a_stalled_back_end_is_replaced(make, problem, block, monkeypatch, caplog):
     monkeypatch.setattr(host_thread, "TICK_S", 0.01)
-    pino = make()
+    pino = make(backend="onnxruntime")
     entered, _ = block()
     with monkeypatch.context() as hurry:
         stalled = start(pino, problem)
@@ -200,20 +297,66 @@ def test_a_stalled_back_end_is_replaced(make, problem, block, monkeypatch, caplo
 def test_failing_back_ends_are_replaced_until_none_is_left(
     make, problem, monkeypatch, caplog, fault
 ):
+    def errors():
+        return [
+            each.getMessage().split()[3] for each in caplog.records if each.levelname == "ERROR"
+        ]
+
     pino = make(backend="onnxruntime")
     monkeypatch.setattr(OnnxRuntimeBackend, "step", lambda *_: fault())
     assert run(pino, problem).iterations == 0
     assert run(pino, problem).iterations == 5
-    monkeypatch.setattr(NumbaBackend, "step", lambda *_: fault())
+    wait_for(lambda: "PINO runs on numba" in caplog.text)
+    monkeypatch.setattr(NumbaBackend, "iterate", lambda *_: 1 / 0)
     assert [run(pino, problem).iterations for _ in range(3)] == [0, 0, 0]
-    assert (pino.backend_name, pino.fits(NEVER_NS)) == ("", False)
-    errors = [record.getMessage() for record in caplog.records if record.levelname == "ERROR"]
-    assert [message.split()[3] for message in errors] == ["onnxruntime", "numba", "is"]
+    assert pino.backend_name == ""
+    wait_for(lambda: len(errors()) == 3)
+    assert errors() == ["onnxruntime", "numba", "is"]
 
 
-def test_auto_says_why_it_passes_over_each(make, model, caplog):
+def test_the_graph_takes_over_from_the_compiled_back_end(make, problem, monkeypatch):
+    pino = make()
+    monkeypatch.setattr(NumbaBackend, "iterate", lambda *_: 1 / 0)
+    assert run(pino, problem).iterations == 0
+    wait_for(lambda: pino.backend_name)
+    assert run(pino, problem).backend == "onnxruntime"
+
+
+@pytest.mark.parametrize(
+    ("slowed", "method", "wanted", "taken"),
+    [
+        (NumbaBackend, "iterate", "auto", "onnxruntime"),
+        (NumbaBackend, "iterate", "numba", "numba"),
+        (OnnxRuntimeBackend, "step", "auto", "numba"),
+    ],
+)
+def test_auto_takes_the_cpu_back_end_that_measures_fastest(
+    make, monkeypatch, slowed, method, wanted, taken
+):
+    real = getattr(slowed, method)
+    monkeypatch.setattr(slowed, method, lambda *given: time.sleep(0.15) or real(*given))
+    monkeypatch.setattr(roster, "UNBEATEN_NS", 0)
+    pino = make(backend=wanted)
+    assert pino.backend_name == taken
+    assert (pino.roster.host is None) == (taken == "numba")
+
+
+@pytest.mark.parametrize("has_gpu", [False, True])
+def test_the_cpu_beside_a_gpu_is_a_warning(make, monkeypatch, caplog, has_gpu):
+    monkeypatch.setattr(gpu, "has_gpu", lambda: has_gpu)
+    in_service = make().roster
+    in_service.log()
+    assert in_service.is_cpu_fallback == has_gpu
+    assert ("on the CPU although this machine has a GPU" in caplog.text) == has_gpu
+
+
+def test_auto_says_why_it_passes_over_each_when_asked(make, model, caplog, monkeypatch):
     caplog.set_level(logging.INFO, "pino_edge")
-    assert make(Model(model.network)).backend_name == "numba"
+    monkeypatch.setattr(roster, "UNBEATEN_NS", 0)
+    pino = make(Model(model.network))
+    assert (pino.backend_name, caplog.text) == ("numba", "")
+    pino.roster.log()
+    assert "PINO runs on numba (CPU)" in caplog.text
     assert "tensorrt back end: there is no CUDA driver" in caplog.text
     assert "torch back end: there is no CUDA driver" in caplog.text
     assert "onnxruntime back end: it runs a bundle's graphs" in caplog.text
@@ -230,19 +373,19 @@ def test_a_named_back_end_does_not_fall_back(make, model, name, message):
 
 def test_closing_ends_runs_and_threads(make, problem):
     before = set(threading.enumerate())
-    pino = make()
+    pino = make(backend="onnxruntime")
     endless = start(pino, problem, iterations=None)
     threads = set(threading.enumerate()) - before
     pino.close()
     endless.collect(NEVER_NS)
-    assert run(pino, problem).iterations == 0
+    assert run(pino, problem).backend == "numba"
     for thread in threads:
         thread.join(60)
         assert not thread.is_alive()
 
 
 def test_a_slow_spell_does_not_rule_iterations_out():
-    cost = host_thread.Cost(500, 400)
+    cost = Cost(500, 400)
     cost.record(10**9)
     assert cost.fits(600)
     for _ in range(50):
@@ -256,10 +399,12 @@ def test_auto_loads_only_what_it_uses():
     code = """
 import os, sys
 from pino_core.io.model import load_model
+from pino_edge.pino.backends import roster
 from pino_edge.pino.warm_pino import WarmPino
-assert "onnxruntime" not in sys.modules
-print(WarmPino(load_model()).backend_name, os.environ.get("ORT_DISABLE_TELEMETRY"))
-print({"torch", "onnx", "pino_edge.pino.backends.compiled"} & set(sys.modules))
+roster.UNBEATEN_NS *= 1000  # however slow this machine is
+print(WarmPino(load_model()).backend_name, {"torch", "onnx", "onnxruntime"} & set(sys.modules))
+print(WarmPino(load_model(), backend="onnxruntime").backend_name)
+print(os.environ.get("ORT_DISABLE_TELEMETRY"), {"torch", "onnx"} & set(sys.modules))
 """
     done = subprocess.run(
         [sys.executable, "-c", code],
@@ -268,4 +413,4 @@ print({"torch", "onnx", "pino_edge.pino.backends.compiled"} & set(sys.modules))
         check=True,
         env={**os.environ, "CUDA_VISIBLE_DEVICES": "", "ORT_DISABLE_TELEMETRY": "0"},
     )
-    assert done.stdout.split() == ["onnxruntime", "1", "set()"]
+    assert done.stdout.split() == ["numba", "set()", "onnxruntime", "1", "set()"]

@@ -2,13 +2,14 @@
 
 import importlib.util
 
+from pino_core.io.bundle import PRIOR_WEIGHTS
 from pino_core.io.model import Model
 from pino_core.support.errors import InputError
-from pino_edge.pino.backends import base
+from pino_edge.pino.backends import isolation
 from pino_edge.pino.backends.base import Backend, BackendError
 
 BACKENDS = ("auto", "tensorrt", "torch", "onnxruntime", "numba")
-"""`auto` tries the others in this order, and takes `torch` only on CUDA."""
+"""`auto` tries `tensorrt`, then `torch` on CUDA, and then takes the faster of the last two."""
 
 __all__ = ["BACKENDS", "Backend", "BackendError", "fallback_order", "open_backend"]
 
@@ -28,12 +29,14 @@ def open_backend(name: str, model: Model, *, use_prior: bool, is_named: bool = T
         return TensorRtBackend(model, use_prior=use_prior)
     if name == "torch":
         if not is_named:
-            base.require_cuda_driver()  # spares a machine without one the memory of importing torch
+            isolation.require_cuda_driver()  # spares a machine without one from importing torch
         if importlib.util.find_spec("torch") is None:
             raise BackendError(
                 "torch is not installed",
                 "in the checkout, pip install '.[train]'; JetPack 6 needs a Jetson build of torch",
             )
+        has_weights = model.bundle is not None and model.bundle.has(PRIOR_WEIGHTS)
+        isolation.rehearse_torch(use_prior=use_prior and has_weights)
         from pino_edge.pino.backends.pytorch import TorchBackend
 
         return TorchBackend(model, use_prior=use_prior, needs_cuda=not is_named)

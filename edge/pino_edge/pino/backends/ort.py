@@ -12,8 +12,8 @@ from pino_core.physics.relaxation import (
     output_shapes,
 )
 from pino_core.support.arrays import Single
-from pino_core.support.onnx_session import open_session
 from pino_edge.pino.backends.base import Backend, StepOutput, check_shapes, exported_bundle
+from pino_edge.pino.backends.isolation import open_session
 
 
 class OnnxRuntimeBackend(Backend):

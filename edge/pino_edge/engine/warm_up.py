@@ -1,0 +1,47 @@
+"""Updates that take every path of an engine once, so that no request waits for a compiler."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pino_core.channels.fading import complex_normal
+from pino_core.channels.pilots import Pilots
+from pino_core.channels.scene import Scene
+from pino_core.physics.problem import Problem
+from pino_core.physics.switched_network import Network
+from pino_edge.engine.update import Update
+
+_NUM_SUBCARRIERS = 20  # too many to be searched whole
+_NUM_SHORT_UPDATES = 12  # Python specialises a function's code only after several calls
+
+
+def warm_up_updates(network: Network) -> Iterator[Update]:
+    """The shortest budgets come last, and so leave the processor's caches to their like."""
+    rng, size = np.random.default_rng(0), 2 * network.num_angles
+    coders = rng.integers(0, 2, (4, network.num_switches), np.uint8)
+    channel = complex_normal(rng, size)
+    measured = network.responses(coders) @ Problem(network, channel).modes + 1e-3
+    pilots = Pilots(coders=coders, measurements=measured, noise_power=0.01)
+    update = Update(channel=channel, link_id="warm-up", max_moves=50, max_iterations=2)
+    for _ in range(2):
+        yield replace(update, channel=None, pilots=pilots)
+    for scene in _scenes(network, rng):
+        yield replace(update, channel=None, scene=scene)
+    yield replace(update, applied_coder=coders[0])
+    yield replace(update, method="pino")
+    for n in range(_NUM_SHORT_UPDATES):
+        link_id = update.link_id if n % 2 else ""
+        yield Update(channel=channel.astype(np.complex64), budget_ms=0.1, link_id=link_id)
+
+
+def _scenes(network: Network, rng: np.random.Generator) -> Iterator[Scene]:
+    band_hz, size = network.antenna.band_hz, 2 * network.num_angles
+    wide = complex_normal(rng, _NUM_SUBCARRIERS, 2, size)
+    yield Scene(
+        desired=wide[:, :1],
+        interference=wide[:, 1:],
+        noise_power=0.1,
+        subcarrier_hz=np.linspace(band_hz[0], band_hz[-1], _NUM_SUBCARRIERS),
+    )
+    yield Scene(desired=wide[:2, None], noise_power=0.1)

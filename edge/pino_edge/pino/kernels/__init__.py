@@ -1,0 +1,1 @@
+"""PINO compiled for this CPU. A vector holds one value for each of the eight probes."""
