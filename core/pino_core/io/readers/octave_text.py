@@ -63,11 +63,11 @@ def parse_octave_text(text: str) -> Variables:
     for record in records:
         try:
             _adopt(record, records, 0)
-            with found.variable(record.name):
+            with found.variable(record.name), np.errstate(invalid="raise", over="raise"):
                 _walk(found, record.name, record)
         except InputError:
             raise
-        except (IndexError, OverflowError, ValueError) as error:
+        except (ArithmeticError, IndexError, ValueError) as error:
             raise InputError(
                 f"the variable {record.name} is not as Octave writes it ({error}); "
                 "save it again with `save -v7`"
@@ -146,6 +146,8 @@ def _numbers(found: Collector, name: str, record: _Record) -> NDArray[Any]:
     if not is_sparse and "diagonal" not in kind:
         return values.reshape(shape, order="C" if record.count("ndims") is None else "F")
     rows, columns = table[:, :2].T.astype(np.int64) - 1 if is_sparse else [np.arange(count)] * 2
+    if min(rows.min(initial=0), columns.min(initial=0)) < 0:
+        raise IndexError("its indices must start at 1")
     dense = np.zeros(shape, values.dtype)
     dense[rows, columns] = values
     return dense

@@ -29,7 +29,7 @@ _SIGNATURES = {
     "ffe": r"##\s*file type\s*:\s*far\s*field",
     "txt": r'\A[\s"]*(theta|phi|elev\.|alpha)\s*\[[^\n]*abs\s*\(',
 }
-_INDEX_HEADING = re.compile(r"\s*source\s*name\s+file\s*name")
+_INDEX_HEADING = re.compile(r"source\s*name\W+file\s*name")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,12 +90,13 @@ def read_hfss_index(folder: Path) -> dict[str, str]:
     """
     index: dict[str, str] = {}
     for path in sorted(folder.glob("[!.]*.[tT][xX][tT]")):
-        if not path.is_file() or not _INDEX_HEADING.match(_start(path)):
+        if not path.is_file() or not _INDEX_HEADING.search(_start(path)):
             continue
         stems = {other.stem.lower() for other in folder.iterdir()}
         with naming(path):
             lines = Lines(read_text(path))
-            lines.take("the heading")
+            while not _INDEX_HEADING.search(lines.take("the heading").lower()):
+                pass
             while lines.remaining:
                 words = lines.take("a port").replace('"', "").split()
                 while len(words) > 2 and re.fullmatch(
