@@ -53,7 +53,7 @@ cpp: ## build the C++ client in build/cpp
 demo: setup ## train, export, serve, and stream a moving channel through gRPC
 	$(BIN)/pino train --out $(DEMO) --preset quick
 	$(BIN)/pino export $(DEMO)
-	$(BIN)/python examples/track_channel.py --bundle $(DEMO)
+	$(BIN)/python examples/track_channel.py --bundle $(DEMO) --backend onnxruntime
 
 builtin: setup ## rebuild the two bundles that ship in the package
 	$(BIN)/pino train --only codebook --objective normalized --codebook-channels 2400000 --out runs/builtin/normalized
