@@ -90,7 +90,7 @@ class Engine:
         self._estimator = Estimator(model.network, clock)
         self._links = LinkTable(1, math.inf, clock)
         try:
-            for update in warm_up_updates(model.network):
+            for update in warm_up_updates(model.network, has_pino=settings.use_pino):
                 self.optimize(update, rng=np.random.default_rng(0))
         except BaseException:
             self.close()

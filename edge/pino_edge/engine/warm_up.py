@@ -16,7 +16,7 @@ _NUM_SUBCARRIERS = 20  # too many to be searched whole
 _NUM_SHORT_UPDATES = 12  # Python specialises a function's code only after several calls
 
 
-def warm_up_updates(network: Network) -> Iterator[Update]:
+def warm_up_updates(network: Network, *, has_pino: bool) -> Iterator[Update]:
     """The shortest budgets come last, and so leave the processor's caches to their like."""
     rng, size = np.random.default_rng(0), 2 * network.num_angles
     coders = rng.integers(0, 2, (4, network.num_switches), np.uint8)
@@ -29,7 +29,8 @@ def warm_up_updates(network: Network) -> Iterator[Update]:
     for scene in _scenes(network, rng):
         yield replace(update, channel=None, scene=scene)
     yield replace(update, applied_coder=coders[0])
-    yield replace(update, method="pino")
+    if has_pino:
+        yield replace(update, method="pino")
     for n in range(_NUM_SHORT_UPDATES):
         link_id = update.link_id if n % 2 else ""
         yield Update(channel=channel.astype(np.complex64), budget_ms=0.1, link_id=link_id)

@@ -225,3 +225,11 @@ def test_callers_on_one_link_each_get_their_own_answer(threads):
         ]
         gains = [result.gain for result in pool.map(engine.optimize, updates * 4)]
     assert gains == pytest.approx([oracle.best_gain(SMALL, g) for g in CHANNELS] * 4)
+
+
+@pytest.mark.parametrize("stage", ["codebook", "prior", "pino", "search"])
+def test_each_stage_can_be_turned_off(stage):
+    with small_engine(**{f"use_{stage}": False}) as engine:
+        result = optimize(engine, channel=CHANNELS[0], link_id="a", **WORK)
+    assert result.pino_iterations == (0 if stage == "pino" else 3)
+    assert result.num_moves == (0 if stage == "search" else 300)
