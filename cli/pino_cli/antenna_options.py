@@ -3,13 +3,11 @@
 import argparse
 import string
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from pino_cli.options import positive_int
 from pino_core.antenna.angles import DEFAULT_CUT, Angles, choose_angles
 from pino_core.antenna.multiport import Antenna
-from pino_core.antenna.switch import Switch
 from pino_core.io.switch_parts import SwitchParts, SwitchSweeps
 from pino_core.support.errors import InputError
 from pino_core.support.units import parse_quantity
@@ -107,12 +105,3 @@ def with_switches_from(args: argparse.Namespace, antenna: Antenna) -> Antenna:
     """The antenna with the switches that the flags describe, if they describe any."""
     switches = switches_from(args)
     return switches.fitted_to(antenna) if switches else antenna
-
-
-def switch_from(args: argparse.Namespace, frequency_hz: float) -> Switch | None:
-    switches = switches_from(args)
-    return switches.at(frequency_hz) if switches else None
-
-
-def with_switch(antenna: Antenna, switch: Switch | None) -> Antenna:
-    return antenna if switch is None else replace(antenna, switch=switch)

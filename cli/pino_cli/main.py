@@ -18,6 +18,7 @@ COMMANDS = {
     "import": "make an antenna file from a solver's exports",
     "simulate": "make an antenna file by simulating a pixel grid",
     "switch": "give an antenna file real switches",
+    "calibrate": "fit an antenna file to reflections measured on a board",
     "inspect": "describe an antenna or bundle, and plot a coder",
     "evaluate": "compare the methods, and draw the paper's figures",
     "bench": "measure latency and gain, in process or against a server",

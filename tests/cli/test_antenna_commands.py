@@ -9,7 +9,8 @@ import pytest
 from pino_cli.antenna_plot import coder_figure
 from pino_cli.main import main
 from pino_core.antenna.angles import choose_angles
-from pino_core.antenna.multiport import load_antenna, reference_antenna
+from pino_core.antenna.multiport import load_antenna, reference_antenna, save_antenna
+from pino_core.antenna.switch import Switch
 from pino_core.physics.inspection import coder_radiation
 from tests import oracle
 from tests import solver_files as sf
@@ -135,6 +136,14 @@ def test_inspect_follows_a_coder_across_the_band(pino):
     assert band["return_loss_db"][-1] == pytest.approx(return_loss_db)
     there = json.loads(pino(f"inspect --json --coder {CODER} --frequency 2.44GHz"))["coder"]
     assert there["peak_realized_gain"] == pytest.approx(band["peak_realized_gain"][-1])
+
+
+def test_inspect_lists_switches_that_differ(pino):
+    switch = Switch(on_ohm=[1, 3], off_ohm=[np.inf, -500j])
+    save_antenna(replace(SMALL, switch=switch), "a.npz")
+    assert "each its own" in pino("inspect a.npz")
+    report = json.loads(pino("inspect a.npz --json"))
+    assert report["switch_off_ohm"] == [None, [0, -500]]
 
 
 def test_inspect_describes_the_built_in_bundle(pino):

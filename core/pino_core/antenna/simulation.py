@@ -27,7 +27,6 @@ PITCH_RANGE = (0.01, 0.5)
 """In wavelengths. It keeps segments within NEC-2's range of 0.001 to 0.1 wavelengths."""
 
 _SIDE = 0.6  # of the pitch
-_WIRE_RADIUS = 0.00736  # of the pitch: 0.1 mm on the reference antenna
 _COPPER_S_PER_M = 5.8e7
 _NOMINAL_LIGHT_M_PER_S = 3e8  # so that half a wavelength at 2.4 GHz is 62.5 mm
 
@@ -40,6 +39,7 @@ class PixelGrid:
     rows: int = 5
     aperture_wavelengths: float = 0.5
     frequency_hz: float = 2.4e9
+    wire_radius_pitches: float = 0.00736  # 0.1 mm on the reference antenna
 
     def __post_init__(self) -> None:
         counts = (self.columns, self.rows)
@@ -210,7 +210,7 @@ def _build(grid: PixelGrid, port_ends_m: Real, frequency_hz: float) -> Any:
 
     nec = nec_context()
     wires = [(3, *ends) for ends in port_ends_m] + [(2, *ends) for ends in grid.pixel_wires_m()]
-    radius_m = _WIRE_RADIUS * grid.pitch_m
+    radius_m = grid.wire_radius_pitches * grid.pitch_m
     for tag, (segments, start, end) in enumerate(wires, 1):
         nec.get_geometry().wire(tag, segments, *start, *end, radius_m, 1.0, 1.0)
     nec.geometry_complete(0)

@@ -11,7 +11,8 @@ from pino_core.antenna.band import describe_band
 from pino_core.antenna.checks import MAX_SINGULAR_VALUE
 from pino_core.antenna.multiport import Antenna
 from pino_core.antenna.switch import Switch
-from pino_core.io.readers.touchstone import Sweep, read_touchstone
+from pino_core.io.readers.sweep import Sweep
+from pino_core.io.readers.touchstone import read_touchstone
 from pino_core.support.errors import InputError
 from pino_core.support.files import StrPath
 from pino_core.support.units import format_hz
@@ -121,7 +122,7 @@ def switch_from_touchstone(on: StrPath, off: StrPath, frequency_hz: float) -> Sw
 def _impedance(sweep: Sweep, frequency_hz: float, is_quiet: bool) -> complex | None:
     """None for an open circuit."""
     path = sweep.path
-    s, references = sweep.at(frequency_hz)
+    s, references = sweep.at(frequency_hz, is_quiet=is_quiet)
     where = f"{path}: at {format_hz(frequency_hz)}"
     if references.imag.any():
         raise InputError(f"{where} its references are complex; renormalise it to 50 ohm")
