@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from typing import NamedTuple
 
-from pino_core.estimation.kalman import Estimate
+from pino_core.estimation.estimator import Estimate
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import Clock
 from pino_core.support.errors import InputError
