@@ -80,6 +80,16 @@ class _DaskWorkers:
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
 
+    @property
+    def num_threads(self) -> int:
+        """1 while there is no worker, and once the scheduler is lost, which `map` reports."""
+        try:
+            return max(sum(self._client.nthreads().values()), 1)
+        except Exception:
+            if self._client.status == "running":
+                raise
+            return 1
+
     def map(
         self, function: Callable[[Shared, Task], Outcome], shared: Shared, tasks: Sequence[Task]
     ) -> Iterator[Outcome]:

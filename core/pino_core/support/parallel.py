@@ -13,6 +13,11 @@ Outcome = TypeVar("Outcome")
 class Workers(Protocol):
     """Runs tasks somewhere. Each task carries its own seed, so where never changes a result."""
 
+    @property
+    def num_threads(self) -> int:
+        """How many tasks can run at once."""
+        ...
+
     def map(
         self, function: Callable[[Shared, Task], Outcome], shared: Shared, tasks: Sequence[Task]
     ) -> Iterator[Outcome]:

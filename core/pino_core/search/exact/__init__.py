@@ -1,0 +1,1 @@
+"""Proving the best coder, by trying every one or ruling it out."""

@@ -1,0 +1,77 @@
+"""One pass over the coders, in numbered blocks that any worker can take."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pino_core.search.exact import bound, screen
+from pino_core.search.exact.planting import count_free
+from pino_core.search.exact.tree import Best, Limit, Tree
+from pino_core.support.arrays import Integers, Real
+from pino_core.support.clock import NEVER_NS, Clock
+
+_LEAST_PREFIX_BITS = 4  # so that a small pass can still be shared among cores
+
+
+def pruned_bits(num_free: int) -> int:
+    """The switches that a block leaves free, when branches are ruled out by the bound."""
+    return min(bound.BLOCK_BITS, num_free - _LEAST_PREFIX_BITS)
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """What to go through, and how: by screening, or by a bound and its `order` if there is one."""
+
+    tree: Tree
+    precisions: tuple[screen.Precision, ...]
+    pruning: tuple[bound.Bound, Integers] | None = None
+
+    @property
+    def bits(self) -> int:
+        """The switches that a block leaves free."""
+        num_free = count_free(self.tree.pins)
+        return min(num_free, screen.BLOCK_BITS) if self.pruning is None else pruned_bits(num_free)
+
+    @property
+    def num_blocks(self) -> int:
+        return 1 << (count_free(self.tree.pins) - self.bits)
+
+
+class Round(NamedTuple):
+    """What some tasks share: the work, the best known when they were made, and the time left."""
+
+    work: Work
+    best: Best
+    clock: Clock
+    left_ns: int
+
+
+class Outcome(NamedTuple):
+    """What a task found.
+
+    Attributes:
+        end: the first of its blocks that it did not finish.
+        gave_up: whether that is because the bound did not pay.
+    """
+
+    end: int
+    best: Best
+    tally: Real
+    elapsed_ns: int
+    gave_up: bool
+
+
+def run_blocks(shared: Round, blocks: range) -> Outcome:
+    """Go through a run of blocks."""
+    work, clock = shared.work, shared.clock
+    best, tally = Best(shared.best.scores.copy(), shared.best.codes.copy()), screen.new_tally()
+    started_ns = clock.now_ns()
+    limit = Limit(min(started_ns + shared.left_ns, NEVER_NS), clock.state, np.zeros(1, np.int64))
+    if work.pruning is None:
+        num_free, num_nodes = count_free(work.tree.pins), 0
+        end = screen.screen(work.tree, num_free, blocks, work.precisions, best, limit, tally)
+    else:
+        span = (blocks.start, blocks.stop)
+        end, num_nodes = bound.prune(work.tree, *work.pruning, work.bits, span, best, limit)
+    return Outcome(end, best, tally, clock.now_ns() - started_ns, num_nodes < 0)
