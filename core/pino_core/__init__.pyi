@@ -7,6 +7,7 @@ from .channels.fading import (
     rayleigh_channels,
     rayleigh_scene,
 )
+from .channels.paths import Paths, scene_from_paths
 from .channels.pilots import Pilots
 from .channels.scene import Scene
 from .io.channel_files import load_channels_or_scenes
@@ -21,6 +22,7 @@ __all__ = [
     "Antenna",
     "BundleError",
     "InputError",
+    "Paths",
     "Pilots",
     "Pins",
     "Problem",
@@ -38,4 +40,5 @@ __all__ = [
     "rayleigh_scene",
     "reference_antenna",
     "save_antenna",
+    "scene_from_paths",
 ]
