@@ -1,94 +1,258 @@
 """What the objective, real switches and pilots do to the power that reaches a receiver.
 
-Every search is limited by work, so the figures do not depend on the machine's speed.
+Only the table `time` depends on the machine's speed. In the others, work limits every search.
 """
 
 import argparse
+import itertools
 import math
-from dataclasses import replace
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pino_core import Pilots, Problem, Switch, channel_track, load_model, rayleigh_channels
+from pino_core import Pilots, Problem, Scene, Switch, channel_track, load_model, rayleigh_channels
 from pino_core.channels.fading import complex_normal
+from pino_core.estimation.estimator import Estimator
 from pino_core.io.model import Model
 from pino_core.physics.switched_network import Network
-from pino_core.support.arrays import Bits, Complex
+from pino_core.support.arrays import Bits, Complex, Real
 from pino_edge import Engine, EngineSettings, Update
 
 NUM_MOVES = 20_000
+NUM_PILOT_MOVES = 5_000
 NOISE_POWER = 0.01  # 20 dB below an isotropic antenna's mean signal
 DIODE = Switch(on_ohm=1.5 + 2j * math.pi * 2.4e9 * 0.3e-9)
-SOUNDING_LENGTH = 8
-CORRELATION = 0.99
+CORRELATION = 0.995
 
 
 def engine_for(model: Model) -> Engine:
     return Engine(model, EngineSettings(use_pino=False))
 
 
-def solve(model: Model, channels: Complex) -> list[Bits]:
-    with engine_for(model) as engine:
-        return [engine.optimize(Update(channel=g, max_moves=NUM_MOVES)).coder for g in channels]
+def print_head(*names: str) -> None:
+    print("\n|", " | ".join(names), "|\n" + "|---" * len(names) + "|")
 
 
-def mean_gain(network: Network, channels: Complex, coders: list[Bits]) -> float:
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def mean_gain(network: Network, channels: Complex, coders: Iterable[Bits]) -> float:
     pairs = zip(channels, coders, strict=True)
     return float(np.mean([Problem(network, g).gains(coder) for g, coder in pairs]))
 
 
-def compare_objectives(channels: Complex) -> None:
-    print("| chosen for | normalized gain | realized gain | on diodes | chosen for diodes |")
-    print("|---" * 5 + "|")
+def compare_objectives(count: int) -> None:
+    def solve(model: Model) -> list[Bits]:
+        with engine_for(model) as engine:
+            return [engine.optimize(Update(channel=g, max_moves=NUM_MOVES)).coder for g in channels]
+
+    print_head("chosen for", "normalized gain", "realized gain", "on diodes", "chosen for diodes")
     models = [load_model(objective=name) for name in ("normalized", "realized")]
+    channels = rayleigh_channels(np.random.default_rng(6), count, models[0].network.num_angles)
     for model in models:
-        network, coders = model.network, solve(model, channels)
+        network, coders = model.network, solve(model)
         real = Network(replace(network.antenna, switch=DIODE), network.objective)
         gains = [mean_gain(other.network, channels, coders) for other in models]
-        gains.append(mean_gain(real, channels, coders))
-        gains.append(mean_gain(real, channels, solve(Model(real, None), channels)))
-        print(f"| {network.objective.name} |", " | ".join(f"{g:.2f}" for g in gains), "|")
+        gains += [mean_gain(real, channels, c) for c in (coders, solve(Model(real, None)))]
+        print_row(network.objective.name, *(f"{gain:.2f}" for gain in gains))
 
 
-def from_pilots(engine: Engine, channel: Complex, turns: range, link_id: str, seed: int) -> Bits:
-    network = engine.model.network
-    coders = engine.sounding_coders()[np.array(turns) % SOUNDING_LENGTH]
-    noise = math.sqrt(NOISE_POWER) * complex_normal(np.random.default_rng(seed), len(coders))
-    pilots = Pilots(
-        coders=coders,
-        measurements=network.responses(coders) @ Problem(network, channel).modes + noise,
-        noise_power=NOISE_POWER,
-        correlation=CORRELATION,
+@dataclass(frozen=True, kw_only=True)
+class Radio:
+    """What a radio measures, and what it tells the engine.
+
+    Attributes:
+        cycle: it takes turns through this many of the sounding coders.
+        is_unlocked: its phase is new at each update, whether or not it says so by `new_phase`.
+    """
+
+    cycle: int = 8
+    is_unlocked: bool = False
+    new_phase: bool = False
+    has_powers: bool = False
+
+
+RADIOS = {
+    "one phase": Radio(),
+    "a new phase, with `new_phase`": Radio(is_unlocked=True, new_phase=True),
+    "a new phase, without `new_phase`": Radio(is_unlocked=True),
+    "`powers`": Radio(cycle=16, has_powers=True),
+}
+
+
+class Rig:
+    """An engine for the built-in antenna, and the receiver that feeds it."""
+
+    def __init__(self) -> None:
+        self.engine = Engine(load_model(objective="realized"))
+        self.network, self.sounding = self.engine.model.network, self.engine.sounding_coders()
+        self.rng = np.random.default_rng(6)
+
+    def hear(self, coders: Bits, channels: Complex, frequency_hz: float | None = None) -> Complex:
+        """(..., P) noisy measurements of channels (..., 2K)."""
+        patterns = self.network.responses(coders, frequency_hz) @ self.network.basis
+        clean = channels @ patterns.T
+        return clean + math.sqrt(NOISE_POWER) * complex_normal(self.rng, *clean.shape)
+
+    def pilots(self, radio: Radio, channel: Complex, first: int, count: int) -> Pilots:
+        coders = self.sounding[(first + np.arange(count)) % radio.cycle]
+        heard = self.hear(coders, channel)
+        heard *= np.exp(2j * np.pi * self.rng.random() * radio.is_unlocked)
+        return Pilots(
+            coders=coders,
+            measurements=None if radio.has_powers else heard,
+            powers=abs(heard) ** 2 if radio.has_powers else None,
+            noise_power=NOISE_POWER,
+            correlation=CORRELATION,
+            new_phase=radio.new_phase,
+        )
+
+    def coder(self, max_moves: int | None = NUM_PILOT_MOVES, **update: Any) -> Bits:
+        return self.engine.optimize(Update(max_moves=max_moves, **update)).coder
+
+    def share_of_known(self, channels: Complex) -> Callable[[Iterable[Bits]], str]:
+        known = mean_gain(self.network, channels, [self.coder(channel=g) for g in channels])
+        return lambda coders: f"{mean_gain(self.network, channels, coders) / known:.1%}"
+
+
+def compare_new_links(count: int) -> None:
+    rig, counts = Rig(), (4, 8, 12, 16)
+    channels = rayleigh_channels(rig.rng, count, rig.network.num_angles)
+    share = rig.share_of_known(channels)
+    print_head("a new link, from this many", *map(str, counts))
+    for name, radio in (("measurements", Radio(cycle=16)), ("powers", RADIOS["`powers`"])):
+        coders = ((rig.coder(pilots=rig.pilots(radio, g, 0, n)) for g in channels) for n in counts)
+        print_row(name, *map(share, coders))
+
+
+def compare_links(count: int) -> None:
+    rig, counts, links = Rig(), (2, 3, 4), map(str, itertools.count())
+    track = channel_track(rig.rng, count, rig.network.num_angles, CORRELATION)
+    share = rig.share_of_known(track)
+
+    def follow(radio: Radio, n: int) -> Iterable[Bits]:
+        link_id = next(links)
+        for t, channel in enumerate(track):
+            pilots = rig.pilots(radio, channel, t * n, n if t else radio.cycle)
+            yield rig.coder(pilots=pilots, link_id=link_id)
+
+    def after_a_channel(n: int) -> Iterable[Bits]:
+        for t, channel in enumerate(track):
+            link_id = "channel, then pilots"
+            rig.coder(0, channel=track[max(t - 1, 0)], link_id=link_id)
+            yield rig.coder(pilots=rig.pilots(Radio(), channel, t * n, n), link_id=link_id)
+
+    print_head("along a link, pilots an update", *map(str, counts))
+    for name, radio in RADIOS.items():
+        print_row(name, *(share(follow(radio, n)) for n in counts))
+    print_row("one phase, just after a channel update", *map(share, map(after_a_channel, counts)))
+
+
+def compare_nulls(count: int) -> None:
+    """Two interferers as strong as the signal, with 8 pilots from each of the three."""
+    rig = Rig()
+    coders = rig.sounding[:8]
+    truths = complex_normal(rig.rng, count, 1, 3, 2 * rig.network.num_angles)
+    scenes = [
+        Scene(desired=g[:, :1], interference=g[:, 1:], noise_power=NOISE_POWER) for g in truths
+    ]
+    pilots = [
+        Pilots(coders=coders, measurements=y[:, :1], interference=y[:, 1:], noise_power=NOISE_POWER)
+        for y in rig.hear(coders, truths)
+    ]
+
+    def print_sinr(name: str, chosen: list[Bits]) -> None:
+        pairs = zip(scenes, chosen, strict=True)
+        sinrs = np.array([Problem(rig.network, scene).scores(coder)[0] for scene, coder in pairs])
+        in_db = 10 * np.log10(sinrs)
+        figures = (in_db.mean(), 10 * np.log10(sinrs.mean()), np.percentile(in_db, 5))
+        print_row(name, *(f"{figure:.1f} dB" for figure in figures))
+
+    def without_error(given: Pilots) -> Scene:
+        scene: Any = careless.from_pilots(given).channel
+        return replace(scene, noise_power=NOISE_POWER)
+
+    careless = Estimator(rig.network, num_error_rows=0)
+    print_head("SINR", "mean in dB", "mean of the ratio", "5th percentile")
+    print_sinr("known channels", [rig.coder(NUM_MOVES, scene=scene) for scene in scenes])
+    print_sinr("pilots", [rig.coder(NUM_MOVES, pilots=given) for given in pilots])
+    print_sinr(
+        "pilots, were their error ignored",
+        [rig.coder(NUM_MOVES, scene=without_error(given)) for given in pilots],
     )
-    return engine.optimize(Update(pilots=pilots, link_id=link_id, max_moves=NUM_MOVES)).coder
 
 
-def compare_pilots(channels: Complex, track: Complex) -> None:
-    print("\n| pilots an update | share of a known channel's gain: new link | on a link |")
-    print("|---" * 3 + "|")
-    model = load_model(objective="realized")
-    known = [mean_gain(model.network, g, solve(model, g)) for g in (channels, track)]
-    with engine_for(model) as engine:
-        for count in (2, 4, 8):
-            fresh = [from_pilots(engine, g, range(count), "", n) for n, g in enumerate(channels)]
-            linked = [
-                from_pilots(engine, g, range(n * count, (n + 1) * count), str(count), n)
-                for n, g in enumerate(track)
-            ]
-            print(
-                f"| {count} | {mean_gain(model.network, channels, fresh) / known[0]:.1%} "
-                f"| {mean_gain(model.network, track, linked) / known[1]:.1%} |"
-            )
+def compare_times(count: int) -> None:
+    rig = Rig()
+    network, estimator = rig.network, Estimator(rig.network)
+    channels = rayleigh_channels(rig.rng, count, network.num_angles)
+
+    def plain(coders: Bits) -> Pilots:
+        heard = rig.hear(coders, channels[0])
+        return Pilots(coders=coders, measurements=heard, noise_power=NOISE_POWER)
+
+    def wideband(num_subcarriers: int) -> Callable[[], Pilots]:
+        coders = rig.sounding[:8]
+        subcarrier_hz: Real = np.linspace(2.39e9, 2.41e9, num_subcarriers)
+        heard = np.array([rig.hear(coders, channels[:2], f) for f in subcarrier_hz])
+        pilots = Pilots(
+            coders=coders,
+            measurements=heard[:, :1],
+            interference=heard[:, 1:],
+            subcarrier_hz=subcarrier_hz,
+            noise_power=NOISE_POWER,
+            new_phase=True,
+        )
+        return lambda: pilots
+
+    def random_coders() -> Bits:
+        return rig.rng.integers(0, 2, (256, network.num_switches), np.uint8)
+
+    kept = random_coders()
+    cases: dict[str, tuple[float, Callable[[], Pilots]]] = {
+        "2 pilots": (1, lambda: plain(rig.sounding[:2])),
+        "256 pilots, on the same coders each time": (1, lambda: plain(kept)),
+        "256 pilots, on new coders each time": (1, lambda: plain(random_coders())),
+        "16 powers": (5, lambda: rig.pilots(RADIOS["`powers`"], channels[0], 0, 16)),
+        "8 pilots and an interferer at 52 subcarriers": (1, wideband(52)),
+        "the same at 1,024 subcarriers": (10, wideband(1024)),
+    }
+    print_head("update", "budget", "estimating, p50", "whole update, p50", "p99")
+    for name, (budget_ms, make) in cases.items():
+        estimating, whole, last = [], [], None
+        for _ in range(count):
+            pilots, began_ns = make(), time.perf_counter_ns()
+            last = estimator.from_pilots(pilots, last, began_ns + int(budget_ms * 1e6)).estimate
+            estimating.append((time.perf_counter_ns() - began_ns) / 1e6)
+            update = Update(pilots=pilots, budget_ms=budget_ms, link_id=name)
+            whole.append(rig.engine.optimize(update).elapsed_ms)
+        times = (np.median(estimating), *np.percentile(whole, (50, 99)))
+        print_row(name, f"{budget_ms:g} ms", *(f"{ms:.2f} ms" for ms in times))
+    powers = (rig.pilots(RADIOS["`powers`"], g, 0, 16) for g in channels)
+    share = rig.share_of_known(channels)(rig.coder(None, pilots=p, budget_ms=5) for p in powers)
+    print(f"\n16 powers on a new link, within 5 ms: {share} of the gain with a known channel")
+
+
+TABLES = {
+    "objectives": compare_objectives,
+    "new-links": compare_new_links,
+    "links": compare_links,
+    "nulls": compare_nulls,
+    "time": compare_times,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--channels", type=int, default=500)
     args = parser.parse_args()
-    rng, num_angles = np.random.default_rng(6), load_model().network.num_angles
-    channels = rayleigh_channels(rng, args.channels, num_angles)
-    compare_objectives(channels)
-    compare_pilots(channels, channel_track(rng, args.channels, num_angles, CORRELATION))
+    for name in args.tables:
+        TABLES[name](args.channels)
 
 
 if __name__ == "__main__":

@@ -4,21 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 from pino_core.antenna.multiport import reference_antenna
 from pino_core.channels.fading import channel_track, complex_normal, rayleigh_channels
+from pino_core.channels.paths import Paths, scene_from_paths
 from pino_core.channels.pilots import Pilots
-from pino_core.estimation.kalman import estimate_channel
+from pino_core.estimation.estimator import Estimator
 from pino_core.estimation.sounding import choose_sounding_coders
 from pino_core.physics.coder import Pins
 from pino_core.physics.objective import Objective
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search
+from pino_core.support.clock import VirtualClock
 from pino_core.support.errors import InputError
 from tests import oracle
 
 NETWORK = Network(reference_antenna(), Objective("realized"))
+ESTIMATOR = Estimator(NETWORK)
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +40,35 @@ def measure(coders, channel, rng, noise_power=0.01):
     clean = [oracle.amplitude(NETWORK.antenna, channel, coder, "realized") for coder in coders]
     noise = np.sqrt(noise_power) * complex_normal(rng, len(coders))
     return Pilots(coders=coders, measurements=clean + noise, noise_power=noise_power)
+
+
+def with_new_phase(pilots, rng, **fields):
+    turn = np.exp(2j * np.pi * rng.random())
+    return replace(pilots, measurements=turn * pilots.measurements, **fields)
+
+
+def as_powers(pilots):
+    return replace(pilots, measurements=None, powers=abs(pilots.measurements) ** 2)
+
+
+def in_turn(coders, update, count):
+    return coders[(update * count + np.arange(count)) % len(coders)]
+
+
+def follow(updates):
+    """What one link makes of each of the pilots."""
+    estimated = []
+    for pilots in updates:
+        estimated.append(
+            ESTIMATOR.from_pilots(pilots, estimated[-1].estimate if estimated else None)
+        )
+    return estimated
+
+
+def error(estimated, channel, coders):
+    """The relative error in what these coders hear."""
+    seen, true = (measure(coders, g, np.random.default_rng(0), 0) for g in (estimated, channel))
+    return np.linalg.norm(seen.measurements - true.measurements) / np.linalg.norm(true.measurements)
 
 
 def share_of_known(search, channels, estimates):
@@ -57,49 +91,185 @@ def test_the_estimate_is_the_lmmse_over_all_angles_in_any_unit(sounding, scale):
     spread = rows @ rows.conj().T + 0.01 / power * np.eye(6)
     expected = rows.conj().T @ np.linalg.solve(spread, pilots.measurements)
     scaled = replace(pilots, measurements=scale * pilots.measurements, noise_power=0.01 * scale**2)
-    assert estimate_channel(NETWORK, scaled).channel / scale == pytest.approx(expected, abs=1e-4)
+    assert ESTIMATOR.from_pilots(scaled).channel / scale == pytest.approx(expected, abs=1e-4)
 
 
 def test_eight_pilots_at_20_db_reach_95_percent_of_a_known_channel(search, sounding):
     rng = np.random.default_rng(1)
     channels = rayleigh_channels(rng, 60, 72)
-    estimates = [estimate_channel(NETWORK, measure(sounding[:8], g, rng)) for g in channels]
+    estimates = [ESTIMATOR.from_pilots(measure(sounding[:8], g, rng)) for g in channels]
     assert share_of_known(search, channels, estimates) > 0.95
 
 
 def test_a_link_tracks_with_two_pilots_an_update(search, sounding):
     rng = np.random.default_rng(2)
     track = channel_track(rng, 80, 72, 0.99)
-    carried, alone = [None], []
-    for t, channel in enumerate(track):
-        pilots = measure(sounding[2 * t % 8 :][:2], channel, rng)
-        carried.append(estimate_channel(NETWORK, pilots, carried[-1]))
-        alone.append(estimate_channel(NETWORK, pilots))
-    assert share_of_known(search, track[4:], carried[5:]) > 0.9
+    updates = [measure(in_turn(sounding[:8], t, 2), g, rng) for t, g in enumerate(track)]
+    carried, alone = follow(updates), [ESTIMATOR.from_pilots(pilots) for pilots in updates]
+    assert share_of_known(search, track[4:], carried[4:]) > 0.9
+    assert not any(estimated.warnings for estimated in carried)
     assert share_of_known(search, track[4:], alone[4:]) < 0.7
 
 
 def test_a_jump_drops_the_old_estimate(sounding):
     rng = np.random.default_rng(3)
     before, after = (measure(sounding[:8], g, rng) for g in rayleigh_channels(rng, 2, 72))
-    carried = estimate_channel(NETWORK, after, estimate_channel(NETWORK, before))
-    assert carried.channel == pytest.approx(estimate_channel(NETWORK, after).channel)
+    carried = follow([before, after])[-1]
+    assert carried.channel == pytest.approx(ESTIMATOR.from_pilots(after).channel)
 
 
 def test_exact_and_repeated_pilots_of_a_still_channel_stay_sound(sounding):
     rng = np.random.default_rng(4)
     channel = rayleigh_channels(rng, 1, 72)[0]
     pilots = replace(measure(np.tile(sounding, (2, 1)), channel, rng, 0), correlation=1)
-    estimate = None
-    for _ in range(200):
-        estimate = estimate_channel(NETWORK, pilots, estimate)
+    estimate = follow([pilots] * 200)[-1]
+    assert not estimate.warnings
     seen = measure(sounding, estimate.channel, rng, 0).measurements
     assert seen == pytest.approx(pilots.measurements[:32], abs=1e-3)
+
+
+@given(st.integers(0, 2**32), st.integers(2, 40), st.floats(0.5, 0.999))
+def test_a_link_follows_the_textbook_filter_and_a_new_phase_turns_its_prior(seed, count, rho):
+    rng = np.random.default_rng(seed)
+    antenna = oracle.random_antenna(0, 5, 3)
+    coders = rng.integers(0, 2, (2, count, 5), np.uint8)
+    rows = np.array([[oracle.amplitude(antenna, np.eye(6), b) for b in some] for some in coders])
+    track = channel_track(rng, 2, 3, rho)
+    heard = np.einsum("upk,uk->up", rows, track) + 0.1 * complex_normal(rng, 2, count)
+    heard[1] *= np.exp(2j * np.pi * rng.random())
+    signals = (abs(heard) ** 2 - 0.01).sum(axis=1)
+    powers = signals[0] / count, (0.95 * signals[0] + signals[1]) / (1.95 * count)
+
+    estimator, last = Estimator(Network(antenna)), None
+    mean, covariance = np.zeros(6), np.zeros((6, 6))
+    for b, h, y, power, kept in zip(coders, rows, heard, powers, (0, rho), strict=True):
+        mean, covariance = kept * mean, kept**2 * covariance + (1 - kept**2) * power * np.eye(6)
+        inverse = np.linalg.inv(h @ covariance @ h.conj().T + 0.01 * np.eye(count))
+        mean = mean * np.exp(1j * np.angle((h @ mean).conj() @ inverse @ y))
+        gain = covariance @ h.conj().T @ inverse
+        mean, covariance = mean + gain @ (y - h @ mean), covariance - gain @ h @ covariance
+        pilots = Pilots(coders=b, measurements=y, noise_power=0.01, correlation=rho, new_phase=True)
+        channel, last, _ = estimator.from_pilots(pilots, last)
+    assume(not last.jumps)
+    assert channel == pytest.approx(mean, abs=1e-6)
+
+
+def test_three_pilots_with_a_new_phase_reach_95_percent(search, sounding):
+    rng = np.random.default_rng(5)
+    track = channel_track(rng, 120, 72, 0.995)
+    updates = [measure(in_turn(sounding[:8], t, 3), g, rng) for t, g in enumerate(track)]
+    estimated = follow(with_new_phase(p, rng, new_phase=True, correlation=0.995) for p in updates)
+    assert share_of_known(search, track[8:], estimated[8:]) > 0.95
+    assert not any(each.warnings for each in estimated)
+
+
+def test_a_link_that_claims_one_phase_but_jumps_is_warned_until_it_stops(search, sounding):
+    rng = np.random.default_rng(6)
+    track = channel_track(rng, 90, 72, 0.995)
+    updates = [measure(in_turn(sounding[:8], t, 2), g, rng) for t, g in enumerate(track)]
+    estimated = follow([with_new_phase(pilots, rng) for pilots in updates[:60]] + updates[60:])
+    assert all("set new_phase" in each.warnings[0] for each in estimated[20:60])
+    assert not any(each.warnings for each in estimated[:3] + estimated[85:])
+    assert share_of_known(search, track[20:60], estimated[20:60]) > 0.8
+
+
+def test_the_doppler_shift_of_a_strong_path_is_no_jump(sounding):
+    rng = np.random.default_rng(7)
+    phi_deg, gains = 360 * rng.random(20), np.append(1, 0.05 * complex_normal(rng, 19))
+    doppler_hz = 20 * np.cos(np.radians(phi_deg - phi_deg[0]))
+    paths = Paths(theta_deg=90, phi_deg=phi_deg, gain_theta=gains, doppler_hz=doppler_hz)
+    updates = []
+    for t in range(150):
+        scene = scene_from_paths(NETWORK.antenna, paths, time_s=t / 1000, allow_cut=True)
+        pilots = measure(in_turn(sounding[:8], t, 2), scene.desired[0, 0], rng)
+        updates.append(replace(pilots, correlation=0.996))
+    assert not any(each.warnings for each in follow(updates))
+
+
+@pytest.mark.parametrize(("scale", "noise_power"), [(1, 0.01), (1e-6, 0.01), (1e6, 0)])
+def test_sixteen_powers_reach_95_percent_in_any_unit(search, sounding, scale, noise_power):
+    rng = np.random.default_rng(8)
+    channels = rayleigh_channels(rng, 50, 72)
+    updates = [measure(sounding[:16], scale * g, rng, noise_power * scale**2) for g in channels]
+    estimates = [ESTIMATOR.from_pilots(as_powers(pilots)) for pilots in updates]
+    assert share_of_known(search, channels, estimates) > 0.95
+
+
+def test_a_link_tracks_with_four_powers_an_update(search, sounding):
+    rng = np.random.default_rng(9)
+    track = channel_track(rng, 80, 72, 0.995)
+    updates = [
+        measure(in_turn(sounding[:16], t, 4 if t else 16), g, rng) for t, g in enumerate(track)
+    ]
+    alone = [ESTIMATOR.from_pilots(as_powers(pilots)) for pilots in updates]
+    assert share_of_known(search, track, follow(map(as_powers, updates))) > 0.88
+    assert share_of_known(search, track, alone) < 0.7
+
+
+@pytest.mark.parametrize(
+    ("has_history", "scale"), [(False, 1), (False, -1j), (True, 1), (True, 1e3j), (True, 1e-3)]
+)
+def test_a_channel_update_leaves_the_next_two_pilots_informed(sounding, has_history, scale):
+    """The channel that is sent need not be in the pilots' phase, nor after pilots in their unit."""
+    rng = np.random.default_rng(10)
+    track = channel_track(rng, 3, 72, 0.995)
+    last = follow([measure(sounding[:8], track[0], rng)])[0].estimate if has_history else None
+    last = ESTIMATOR.from_problem(Problem(NETWORK, scale * track[1]), last)
+    pilots = measure(sounding[:2], track[2], rng)
+    assert error(ESTIMATOR.from_pilots(pilots, last).channel, track[2], sounding) < 0.25
+    assert error(ESTIMATOR.from_pilots(pilots).channel, track[2], sounding) > 0.4
+
+
+def test_a_channel_that_is_sent_replaces_an_outdated_estimate(sounding):
+    rng = np.random.default_rng(11)
+    before, after = rayleigh_channels(rng, 2, 72)
+    last = ESTIMATOR.from_pilots(measure(sounding[:8], before, rng)).estimate
+    last = ESTIMATOR.from_problem(Problem(NETWORK, after), last)
+    estimated = ESTIMATOR.from_pilots(measure(sounding[:2], after, rng), last)
+    assert error(estimated.channel, after, sounding) < 0.1
+
+
+def test_an_estimate_passes_to_another_antenna_with_the_same_angles(sounding):
+    rng = np.random.default_rng(12)
+    channel = rayleigh_channels(rng, 1, 72)[0]
+    last = ESTIMATOR.from_pilots(measure(sounding[:4], channel, rng)).estimate
+    pilots = measure(sounding[4:8], channel, rng)
+    # Any antenna whose patterns span the same space gives the same estimate, in other modes.
+    other = Network(NETWORK.antenna, NETWORK.objective)
+    other.basis, other.responses = (
+        NETWORK.basis * 1j,
+        lambda *a, **k: NETWORK.responses(*a, **k) / 1j,
+    )
+    moved = Estimator(other).from_pilots(pilots, last).channel
+    assert moved == pytest.approx(ESTIMATOR.from_pilots(pilots, last).channel, abs=1e-9)
+
+    small = Estimator(Network(oracle.random_antenna(0)))
+    pilots = Pilots(coders=np.eye(8)[:2], measurements=[1, 2j], noise_power=0.1)
+    assert (small.from_pilots(pilots, last).channel == small.from_pilots(pilots).channel).all()
+
+
+@pytest.mark.parametrize("has_powers", [False, True])
+def test_many_pilots_keep_to_the_deadline_and_all_count_once_their_coders_are_known(has_powers):
+    rng, clock = np.random.default_rng(13), VirtualClock()
+    estimator, coders = Estimator(NETWORK, clock), rng.integers(0, 2, (256, 39), np.uint8)
+    pilots = measure(coders, rayleigh_channels(rng, 1, 72)[0], rng)
+    pilots = as_powers(pilots) if has_powers else pilots
+    budget_ns, warnings = 2_000_000 if has_powers else 1_000_000, []
+    for _ in range(4):
+        began_ns = clock.now_ns()
+        estimated = estimator.from_pilots(pilots, None, began_ns + budget_ns // 4 * 3)
+        assert 0 < clock.now_ns() - began_ns < budget_ns
+        warnings.append(estimated.warnings)
+    assert not warnings[-1]
+    if not has_powers:
+        assert "no time for the last of the pilots" in warnings[0][0]
+        assert estimated.channel == pytest.approx(ESTIMATOR.from_pilots(pilots).channel)
 
 
 def test_sounding_coders_keep_pins(search):
     coders = choose_sounding_coders(search, Pins(open=(1,), short=(39,)))
     assert coders[:, [0, 38]].tolist() == [[1, 0]] * 32
+    assert len(np.unique(coders, axis=0)) == 32
 
 
 @pytest.mark.parametrize(
@@ -109,6 +279,14 @@ def test_sounding_coders_keep_pins(search):
         ({"measurements": [1, np.nan]}, "measurements holds NaN"),
         ({"measurements": [0, 0]}, "all zero"),
         ({"measurements": [1e200, 0]}, "rescale"),
+        ({"powers": [1, 2]}, "both powers and measurements"),
+        ({"measurements": None}, "neither measurements nor powers"),
+        ({"measurements": None, "powers": [1, -60]}, "powers must not be negative.*dB"),
+        ({"measurements": None, "powers": [1, 2, 3]}, "2 coders but 3 powers"),
+        ({"measurements": None, "powers": [1, 2j]}, "powers must be real"),
+        ({"measurements": None, "powers": [1, np.nan]}, "powers holds NaN"),
+        ({"measurements": None, "powers": [0, 0]}, "powers are all zero"),
+        ({"measurements": np.ones((2, 1))}, "give a flat array"),
         ({"noise_power": -1}, "noise_power.*not negative"),
         ({"noise_power": np.nan}, "noise_power"),
         ({"correlation": 1.5}, "correlation"),
@@ -120,4 +298,4 @@ def test_sounding_coders_keep_pins(search):
 def test_bad_pilots_are_refused_by_name(change, cause):
     good = {"coders": np.ones((2, 39)), "measurements": [1, 2j], "noise_power": 0.1}
     with pytest.raises(InputError, match=cause):
-        estimate_channel(NETWORK, Pilots(**good | change))
+        ESTIMATOR.from_pilots(Pilots(**good | change))
