@@ -7,20 +7,18 @@ for the hardware and the channel, which the receiver never sees.
 """
 
 import argparse
-import io
 import math
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from pino_cli.spawn import spawn_server
+from pino_cli import make_solver, spawn_server
 from pino_core import InputError, Pilots, Problem, channel_track, doppler_correlation, load_model
-from pino_core.channels.fading import complex_normal
-from pino_core.support.arrays import Bits, Complex, Real
-from pino_core.support.files import write_atomically
 from pino_edge import Client
-from pino_trainer.baselines.fixed import Fixed
+
+Bits, Complex, Real = NDArray[np.uint8], NDArray[np.complex128], NDArray[np.float64]
 
 INTERVAL_S = 0.005
 BUDGET_MS = 1.0
@@ -31,19 +29,20 @@ class Air:
     """The built-in antenna in a channel that the caller moves."""
 
     def __init__(self, noise_power: float, rng: np.random.Generator) -> None:
-        self.network = load_model(objective="realized").network
+        self.model = load_model(objective="realized")
+        self.network = self.model.network
         self.noise_power, self._rng = noise_power, rng
 
     def move_to(self, channel: Complex) -> None:
-        self.problem = Problem(self.network, channel)
+        self._channel = channel
 
     def listen(self, coder: Bits) -> complex:
         """Set the switches and measure one pilot symbol."""
-        clean = self.network.responses(coder)[0] @ self.problem.modes
-        return complex(clean + math.sqrt(self.noise_power) * complex_normal(self._rng, 1)[0])
+        clean = self.network.responses(coder)[0] @ self.network.basis @ self._channel
+        return complex(clean + complex(*self._rng.normal(0, math.sqrt(self.noise_power / 2), 2)))
 
     def snr(self, coder: Bits) -> float:
-        return float(self.problem.gains(coder)[0]) / self.noise_power
+        return float(Problem(self.network, self._channel).gains(coder)[0]) / self.noise_power
 
 
 class Receiver:
@@ -83,7 +82,7 @@ def simulate(client: Client, args: argparse.Namespace) -> dict[str, Real]:
     """The SNR at each update, for each way of choosing the coder."""
     rng = np.random.default_rng(args.seed)
     air, receiver = Air(10 ** (-args.snr_db / 10), rng), Receiver(client, args)
-    fixed = Fixed(air.network)
+    fixed = make_solver("fixed", air.model)
     correlation = doppler_correlation(args.doppler_hz, INTERVAL_S)
     rows = []
     for channel in channel_track(rng, args.updates, air.network.num_angles, correlation):
@@ -91,7 +90,7 @@ def simulate(client: Client, args: argparse.Namespace) -> dict[str, Real]:
         coders = (
             client.optimize(channel, budget_ms=BUDGET_MS).coder,
             receiver.update(air, correlation),
-            fixed.solve(air.problem, rng).coder,
+            fixed.solve(channel).coder,
         )
         rows.append([air.snr(coder) for coder in coders])
     print(f"channel correlation between updates: {correlation:.4f}")
@@ -108,9 +107,7 @@ def plot(snrs: dict[str, Real], path: Path) -> None:
     axes.set(xlabel="time (s)", ylabel="received SNR (dB)")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120)
-    write_atomically(path, image.getvalue())
+    figure.savefig(path, format="png", dpi=120)
 
 
 def main() -> None:
@@ -132,7 +129,7 @@ def main() -> None:
             mean_db, worst_db = 10 * np.log10([snr.mean(), np.percentile(snr, 5)])
             print(f"{name}: mean SNR {mean_db:.1f} dB, 5th percentile {worst_db:.1f} dB")
         plot(snrs, args.plot)
-    except InputError as error:
+    except (InputError, OSError) as error:
         parser.error(str(error))
 
 

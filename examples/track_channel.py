@@ -8,9 +8,8 @@ import time
 
 import numpy as np
 
-from pino_cli.spawn import spawn_server
+from pino_cli import spawn_server
 from pino_core import channel_track, doppler_correlation
-from pino_core.physics.coder import coder_to_text
 from pino_edge import Client
 
 NUM_UPDATES = 200
@@ -37,7 +36,7 @@ def main() -> None:
                 if n % 20 == 0:
                     print(
                         f"{n:6} {result.gain:7.2f} {latencies_ms[-1]:8.2f} ms  "
-                        f"{result.stage:<9} {coder_to_text(result.coder)}"
+                        f"{result.stage:<9} {''.join(map(str, result.coder))}"
                     )
     p50, p99 = np.percentile(latencies_ms, (50, 99))
     print(
