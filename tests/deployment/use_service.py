@@ -35,18 +35,18 @@ def send_every_kind_of_update(client):
     coders = client.get_antenna().sounding_coders[:8]
     wide = {"noise_power": 0.1, "subcarrier_hz": np.linspace(2.39e9, 2.41e9, 40)}
     scenes = [
-        Scene(desired=complex_normal(rng, (1, 2, 144))),
-        Scene(desired=complex_normal(rng, (2, 1, 2, 144)), noise_power=0.1),
+        Scene(desired=complex_normal(rng, 1, 2, 144)),
+        Scene(desired=complex_normal(rng, 2, 1, 2, 144), noise_power=0.1),
         Scene(
-            desired=complex_normal(rng, (40, 1, 144)),
-            interference=complex_normal(rng, (40, 2, 144)),
+            desired=complex_normal(rng, 40, 1, 144),
+            interference=complex_normal(rng, 40, 2, 144),
             **wide,
         ),
     ]
     pilots = [
         Pilots(coders=coders, measurements=complex_normal(rng, 8), noise_power=0.1, new_phase=True),
         Pilots(coders=coders, powers=rng.exponential(size=8), noise_power=0.1),
-        Pilots(coders=coders, measurements=complex_normal(rng, (40, 1, 8)), **wide),
+        Pilots(coders=coders, measurements=complex_normal(rng, 40, 1, 8), **wide),
     ]
     updates = [{"scene": each} for each in scenes] + [{"pilots": each} for each in pilots]
     for link, update in enumerate(updates):
