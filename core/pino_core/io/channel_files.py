@@ -102,10 +102,12 @@ def _choose(variables: Variables, size: int, file: Path) -> list[str]:
         if "channels" in variables.arrays:
             _log.warning("%s: taking the scenes in desired; --variable channels takes that", file)
         return desired
-    if channels := under("channels"):
-        return channels
     arrays = variables.arrays
     fitting = [name for name, values in arrays.items() if size in values.shape]
+    if channels := under("channels"):
+        if len(channels) == 1 and fitting != ["channels"]:
+            _log.info("%s: taking the variable %s", file, channels[0])
+        return channels
     names = variables.fields_named("desired") + variables.fields_named("channels") or fitting
     if rivals := [name for name, unread in variables.unread.items() if unread.may_hold(size)]:
         named = f", or name the right one of {variables.listed(names)} with --variable NAME"

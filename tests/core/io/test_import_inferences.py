@@ -252,6 +252,7 @@ def test_a_mesh_of_angles_runs_as_matlab_flattens_it(tmp_path, caplog):
     [
         ({"Z": sf.Dipoles(4).z, "E_oc": np.eye(4)}, "the patterns are square"),
         ({"theta_deg": np.pi / 2, "phi_deg": PHI}, "radians"),
+        ({"Theta_deg": THETA, "centre_hz": 5e9}, "Theta_deg is not used"),
         ({"frequency_hz": 2.4}, "only 2.4 Hz"),
     ],
 )

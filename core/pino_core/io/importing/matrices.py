@@ -75,17 +75,17 @@ def _gather(variables: Variables, z_name: str | None, pattern_name: str | None) 
     z = _name(variables, z_name or "Z", "--z-name", "")
     e_oc = _name(variables, pattern_name or "E_oc", "--pattern-name", scope_of(z))
     taken = {"Z": z, "E_oc": e_oc}
-    by_case = {name.lower(): name for name in variables.arrays}
     for name in (*_ANGLES, *_SWITCHES, *_OTHERS):
-        for key in (scope_of(e_oc) + name, scope_of(z) + name, name):
-            if found := key if key in variables.arrays else by_case.get(key.lower()):
-                taken[name] = found
+        keys = (scope_of(e_oc) + name, scope_of(z) + name, name)
+        if found := next((key for key in keys if key in variables.arrays), None):
+            taken[name] = found
+            continue
+        for key in (*variables.arrays, *variables.unread):
+            if name != "weights" and key.removeprefix(scope_of(key)).lower() == name:
+                _log.warning("%s is not used: only an array %s beside %s is", key, name, e_oc)
                 break
-        else:
-            if unused := variables.fields_named(name) + [name] * (name in variables.unread):
-                _log.warning(
-                    "%s is not used: it must be a numeric array beside %s", unused[0], e_oc
-                )
+    if "format_version" not in taken:  # then it is no antenna file, and the name may mean anything
+        taken.pop("centre_hz", None)
     if renamed := [f"{key} as {name}" for name, key in taken.items() if key != name]:
         _log.info("taking %s", ", ".join(renamed))
     return {name: variables.arrays[key] for name, key in taken.items()}
