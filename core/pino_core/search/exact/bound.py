@@ -42,7 +42,7 @@ _LEAST_SLACK = 1e-4
 _NODES_A_LOOK = 64  # between looks at the clock
 _CODERS_A_NODE = 128  # screening is the faster way if a node rules out fewer
 _SPARE_BLOCKS = 3  # since some blocks take far more nodes than the mean
-_SAMPLE_SIZE = 8
+_SAMPLE_SIZE = 16
 _COST_OFFSET = 0.9
 
 _H, _CENTRE, _PLANES = 0, 1, 2  # rows of G; each switch has its open plane, then its short one
@@ -73,12 +73,14 @@ def new_bound(tree: Tree, coupling: Complex) -> Bound | None:
     norm = np.vdot(impedance[0, 1:], impedance[0, 1:])
     factor = np.vdot(impedance[0, 1:], coupling) / norm if norm else 1.0
     impedance[0] *= factor
-    values, vectors = np.linalg.eigh((impedance + impedance.conj().T) / 2)
-    largest = np.abs(impedance).max()
-    if not values[0] * _MAX_CONDITION > largest:
+    roots = _inverse_root(impedance)
+    if roots is None:
         return None
+    turn = _best_turn(impedance, roots)
+    if (turned := _inverse_root(turn * impedance)) is not None:
+        roots, impedance, factor = turned, turn * impedance, turn * factor
 
-    roots, size = vectors / np.sqrt(values), len(impedance)
+    size, condition = len(impedance), np.abs(impedance).max() * np.linalg.norm(roots[:, 0]) ** 2
     centre = roots[0].conj() / 2
     planes = np.stack([roots, impedance @ roots], axis=1).reshape(2 * size, size)
     rows = np.vstack([factor * numerator @ roots, centre.conj(), planes])
@@ -86,7 +88,7 @@ def new_bound(tree: Tree, coupling: Complex) -> Bound | None:
     source = _PLANES + 1  # the feed's plane is v₀ − 1 = 0
     gram[source, _CENTRE] -= 1
     gram[_CENTRE, source] -= 1
-    slack = max(_ROUNDING * largest / values[0], _LEAST_SLACK) * float(_reach(gram))
+    slack = max(_ROUNDING * condition, _LEAST_SLACK) * float(_reach(gram))
     gram = _cut(gram, source)
     for switch in np.flatnonzero(tree.pins != FREE).tolist():
         gram = _cut(gram, _PLANES + 2 * (switch + 1) + 1 - int(tree.pins[switch]))
@@ -109,6 +111,24 @@ def branching_order(bound: Bound, num_bits: int) -> Integers:
         states = rng.permutation(_SAMPLE_SIZE) % 2 + _PLANES + 2 * settled[-1]
         grams = [_cut(gram, plane) for gram, plane in zip(grams, states.tolist(), strict=True)]
     return np.array(left + settled[::-1], np.int64)
+
+
+def _inverse_root(impedance: Complex) -> Complex | None:
+    """L with L Lᴴ = R⁻¹ and its longest column first, if R is clearly positive definite."""
+    values, vectors = np.linalg.eigh((impedance + impedance.conj().T) / 2)
+    is_passive = values[0] * _MAX_CONDITION > np.abs(impedance).max()
+    return vectors / np.sqrt(values) if is_passive else None
+
+
+def _best_turn(impedance: Complex, roots: Complex) -> complex:
+    """The 1 + jθ by which to multiply Z for the ellipsoid of least volume.
+
+    A switch takes no reactive power either, so any θ that keeps R positive definite is sound.
+    """
+    turned = 1j * roots.conj().T @ impedance @ roots
+    slopes = np.linalg.eigvalsh((turned + turned.conj().T) / 2)
+    angles = np.linspace(-1 / max(slopes[-1], 1.0), 1 / max(-slopes[0], 1.0), 66)[1:-1]
+    return complex(1, angles[np.log1p(np.outer(angles, slopes)).sum(axis=1).argmax()])
 
 
 def _rows_of(switches: Integers) -> Integers:

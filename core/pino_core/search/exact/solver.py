@@ -42,7 +42,7 @@ _LEAST_PRUNED, _LEAST_SEARCHED = 24, 20  # free switches: with fewer, neither pa
 _SEARCH_NS_A_CODER, _MOST_SEARCH_NS, _SEARCH_SHARE = 0.2, 2e8, 0.25
 _TASK_NS, _TASKS_A_THREAD = 250_000_000, 16
 _TIMED_SHARE = 1 / 64  # of the blocks are run here first, to time them
-_WEAK_MODE, _FAINT_MODE = 0.03, 1e-4  # of the strongest: screening first tries without weaker ones
+_WEAK_MODE, _FAINT_MODE = 0.05, 1e-4  # of the strongest: screening first tries without weaker ones
 _log = logging.getLogger(__name__)
 
 
