@@ -1,12 +1,19 @@
 """`pino serve` as a real process: its flags and its signals."""
 
+import gc
 import signal
 import socket
+import stat
+import sys
+import weakref
 
 import pytest
+import threadpoolctl
 
+from pino_cli import options
 from pino_cli.main import main
 from pino_cli.spawn import spawn_server
+from pino_core.antenna.multiport import save_antenna
 from pino_core.io.bundle import ANTENNA as ANTENNA_FILE
 from pino_core.io.bundle import add_to_bundle, create_bundle
 from pino_core.physics.coder import Pins
@@ -26,6 +33,7 @@ def test_sighup_reloads_and_sigterm_drains(tmp_path):
             result = link.optimize(channel())
             expected = oracle.gain(ANTENNA, channel(), result.coder, "realized")
             assert (result.gain, result.coder[2]) == (pytest.approx(expected), 1)
+            assert result.warm_started
             return text in log_file.read_text()
 
         wait_until(has_logged)
@@ -62,6 +70,80 @@ def test_sighup_reloads_and_sigterm_drains(tmp_path):
         assert next(stream.call).sequence == 2
         assert server.process.wait() == 0
     assert "Traceback" not in log_file.read_text()
+    assert "no objective was chosen" not in log_file.read_text()
+
+
+# Runs `pino`, which sends itself SIGHUP as it begins to import NumPy.
+_HANG_UP_WHILE_IMPORTING = """
+import os, signal, sys
+
+def hang_up(event, arguments):
+    if event == "import" and arguments[0] == "numpy" and not sent:
+        sent.append(os.kill(os.getpid(), signal.SIGHUP))
+
+sent = []
+sys.addaudithook(hang_up)
+from pino_cli.main import main
+sys.exit(main() or not sent)
+"""
+
+
+def test_a_start_under_systemd_on_a_unix_socket_with_an_early_sighup(tmp_path, monkeypatch):
+    save_antenna(ANTENNA, tmp_path / "a.npz")
+    flags = ["--antenna", str(tmp_path / "a.npz"), "--backend", "numba", "--socket-mode", "640"]
+    path, log_file = tmp_path / "a b", tmp_path / "log"
+    program = [sys.executable, "-c", _HANG_UP_WHILE_IMPORTING]
+    monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "n"))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager, log_file.open("w") as log:
+        manager.bind(str(tmp_path / "n"))
+        manager.settimeout(60)
+        with (
+            spawn_server(*flags, listen=f"unix:{path}", log=log, program=program) as server,
+            Client(server.address, timeout_s=60) as client,
+        ):
+            assert manager.recv(64) == b"READY=1"
+            assert stat.S_IMODE(path.stat().st_mode) == 0o640
+            server.process.send_signal(signal.SIGHUP)
+            wait_until(lambda: "reloaded" in log_file.read_text())
+            assert client.optimize(channel(), budget_ms=1).gain > 0
+        assert manager.recv(64) == b"STOPPING=1"
+    assert server.process.returncode == 0
+    assert not path.exists()
+    assert log_file.read_text().count("no objective was chosen") == 1
+
+
+@pytest.fixture
+def _restore_the_interpreter():
+    interval = sys.getswitchinterval()
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        yield
+    gc.unfreeze()
+    sys.setswitchinterval(interval)
+
+
+@pytest.mark.usefixtures("_restore_the_interpreter", "_restore_signals")
+def test_reloads_free_the_old_engines_and_keep_blas_to_one_thread(tmp_path, monkeypatch):
+    def cyclic_model(args):
+        model = model_from(args)
+        cycle = [model.network]
+        cycle.append(cycle)
+        kept[:] = [cycle]  # so it is garbage from the next reload on
+        networks.append(weakref.ref(model.network))
+        return model
+
+    def next_signal(_signals):
+        pools = threadpoolctl.threadpool_info()
+        assert {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"} == {1}
+        assert [network() is not None for network in networks].count(True) == 1
+        return signal.SIGHUP if len(networks) < 4 else signal.SIGTERM
+
+    kept, networks, model_from = [], [], options.model_from
+    monkeypatch.setattr(options, "model_from", cyclic_model)
+    monkeypatch.setattr("pino_cli.commands.serve._next_signal", next_signal)
+    save_antenna(ANTENNA, tmp_path / "a.npz")
+    flags = ["--antenna", str(tmp_path / "a.npz"), "--backend", "numba"]
+    assert main(["serve", "--listen", "127.0.0.1:0", *flags]) == 0
+    assert len(networks) == 4
 
 
 @pytest.fixture
@@ -82,6 +164,8 @@ def _restore_signals():
         (["--bundle", "no-such-folder"], "no bundle"),
         (["--pin-short", "40"], "switch 40"),
         (["--link-ttl-s", "nan"], "link_ttl_s"),
+        (["--max-message-mib", "1000"], "max_message_mib"),
+        (["--socket-group", "0"], "unix:PATH"),
         (["--max-streams", "100000"], "max_streams"),
     ],
 )

@@ -11,6 +11,7 @@ import grpc
 import numpy as np
 import pytest
 
+from pino_core.antenna.multiport import Antenna
 from pino_core.channels.fading import complex_normal
 from pino_core.io.model import Model
 from pino_core.physics.objective import Objective
@@ -23,6 +24,11 @@ from pino_edge.server.server import Server, ServerSettings
 from tests import oracle
 
 ANTENNA = oracle.random_antenna(1, num_switches=10)
+WIDE = Antenna(
+    np.array([ANTENNA.z + 20j * step * np.eye(11) for step in (-1, 0, 1)]),
+    np.array([ANTENNA.e_oc] * 3),
+    np.array([2.36e9, 2.4e9, 2.44e9]),
+)
 PATIENCE_S = 60
 
 
@@ -32,6 +38,22 @@ def channel(seed=0, num_angles=4):
     return values.astype(np.complex64).astype(complex)
 
 
+def true_rate(scene, coders, antenna=WIDE):
+    """A scene's rate with one coder for each receiving antenna, by the oracle's solve."""
+    desired = scene.desired if scene.is_mimo else scene.desired[None]
+    rates = []
+    for s in range(scene.num_subcarriers):
+        is_flat = scene.flat or scene.subcarrier_hz is None
+        at = antenna.at(antenna.frequency_hz if is_flat else scene.subcarrier_hz[s])
+        pairs = zip(desired[:, s], coders, strict=True)
+        h = np.array([oracle.amplitude(at, channels, coder) for channels, coder in pairs])
+        noise = scene.noise_power
+        if scene.interference is not None:
+            noise += oracle.gain(at, scene.interference[s], coders[0]).sum()
+        rates.append(np.log2(np.linalg.det(np.eye(len(h)) + h @ h.conj().T / noise).real))
+    return np.mean(rates)
+
+
 def request(sequence=0, **fields):
     message = encode_request(channel(sequence), **{"budget_ms": 1, **fields})
     message.sequence = sequence
@@ -39,10 +61,14 @@ def request(sequence=0, **fields):
 
 
 class GatedEngine(Engine):
-    """Reports each update to `entered`, and holds those of `held_link` until `gate` opens."""
+    """Reports each update to `entered`, and holds those of `held_link` until `gate` opens.
+
+    `head_start_ns` is added to the time that each update has.
+    """
 
     gate = None
     held_link = "held"
+    head_start_ns = 0
 
     def __init__(self, antenna=ANTENNA, objective="normalized", clock=SYSTEM_CLOCK, **settings):
         model = Model(Network(antenna, Objective(objective)))
@@ -52,6 +78,8 @@ class GatedEngine(Engine):
         self.is_closed = False
 
     def optimize(self, update, **options):
+        if self.head_start_ns:
+            options["started_ns"] += self.head_start_ns
         if self.gate is not None:
             self.entered.put(update)
             if update.link_id == self.held_link:

@@ -112,7 +112,7 @@ def decode_response(response: pb.OptimizeResponse) -> Result:
         return_loss_db=response.return_loss_db,
         elapsed_ms=response.elapsed_us / 1e3,
         stage=_STAGE_NAMES.get(response.stage, "unspecified"),
-        stopped_by="budget",
+        stopped_by="converged" if response.is_optimal else "budget",
         num_moves=response.num_moves,
         pino_iterations=response.pino_iterations,
         warm_started=response.warm_started,

@@ -91,7 +91,7 @@ def decode_request(arrival: Arrival, network: Network, budget_ms: float) -> Upda
     return Update(
         channel=channel,
         pilots=pilots,
-        **({} if scene is None else {"scene": scene}),
+        scene=scene,
         method=method,
         budget_ms=budget_ms,
         link_id=request.link_id,

@@ -113,6 +113,7 @@ class Server(AbstractContextManager["Server"]):
             if settings.metrics is not None:
                 self._start_metrics(settings.metrics, undo)
             self._start_grpc(settings, undo)
+            engine.log_backends()
             self._undo = undo.pop_all()
 
     def reload(self, make_engine: Callable[[], Engine]) -> bool:
@@ -127,10 +128,11 @@ class Server(AbstractContextManager["Server"]):
             _log.error("reload failed, so the old bundle stays: %s", error, exc_info=trace)
             is_done = False
         else:
-            links = "start afresh"
+            links = "are kept" if engine.adopt_links(self.engine) else "start afresh"
             self._servicer.replace_engine(engine).close()
             self.engine = engine
-            _log.info("reloaded; links %s, and PINO runs on %s", links, engine.backend_name)
+            engine.log_backends()
+            _log.info("reloaded; the links %s", links)
             is_done = True
         if self._servicer.metrics is not None:
             self._servicer.metrics.count_reload("ok" if is_done else "failed")
@@ -152,6 +154,11 @@ class Server(AbstractContextManager["Server"]):
         metrics.watch("links", "Links whose state is kept.", lambda: servicer.engine.num_links)
         metrics.watch("streams", "Open Track streams.", lambda: servicer.num_streams)
         metrics.watch("requests_in_flight", "Optimize calls.", lambda: servicer.num_requests)
+        metrics.watch(
+            "cpu_fallback",
+            "1 while PINO runs on the CPU although the machine has a GPU.",
+            lambda: servicer.engine.is_cpu_fallback,
+        )
         self.metrics_address = str(metrics.address)
 
     def _start_grpc(self, settings: ServerSettings, undo: ExitStack) -> None:

@@ -185,7 +185,7 @@ class Servicer:
             if cancellation.is_cancelled:
                 raise grpc.RpcError
             queue_ms = (self._clock.now_ns() - arrived_ns) / 1e6
-            result = engine.optimize(update, started_ns=arrived_ns)
+            result = engine.optimize(update, started_ns=arrived_ns, cancellation=cancellation)
             if cancellation.is_cancelled:
                 raise grpc.RpcError
         finally:

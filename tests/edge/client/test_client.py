@@ -23,6 +23,7 @@ with Client(sys.argv[1], timeout_s=60) as client, client.track("a", budget_ms=1)
     coders = client.get_antenna().sounding_coders[:2]
     link.optimize(np.ones(8), pins=Pins(open=np.array([1])))
     link.optimize(pilots=Pilots(coders=coders, measurements=[1, 1j], noise_power=0.1))
+    link.optimize(scene=Scene(desired=np.ones((1, 1, 8)), noise_power=0.1))
 print(*{name.partition(".")[0] for name in sys.modules})
 """
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pino_core.channels.pilots import Pilots
+from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins
 from pino_core.support.clock import VirtualClock
 from pino_core.support.errors import InputError
@@ -92,6 +93,16 @@ def test_pins_and_the_applied_coder(service):
     assert moved.num_changed == moved.coder.sum() > 0
 
 
+def test_stage_applied_is_never_sent_with_a_coder_that_a_pin_has_changed(service):
+    applied = np.zeros(10, np.uint8)
+    options = {"applied_coder": applied, "min_improvement_db": 100}
+    assert service[1].optimize(channel(), pins=Pins(short=(3,)), **options).stage == "applied"
+    result = service[1].optimize(channel(), pins=Pins(open=(3,)), **options)
+    assert result.stage != "applied"
+    assert result.coder[2] == 1
+    assert result.num_changed == result.coder.sum()
+
+
 @pytest.mark.parametrize("objective", ["normalized", "realized"])
 def test_pilots_on_the_sounding_coders_find_the_best_coder(objective):
     clock, pins = VirtualClock(), Pins(short=(2,))
@@ -116,6 +127,10 @@ def with_value(value):
 
 def with_pilots(coders=(b"\1\0", b"\2\0"), measurements=VECTOR[:16], **fields):
     return {"pilots": pb.Pilots(coders=coders, measurements=measurements, **fields)}
+
+
+def with_scene(desired=VECTOR, noise_power=0.1, **fields):
+    return {"scene": pb.Scene(desired=desired, noise_power=noise_power, **fields)}
 
 
 BAD_REQUESTS = [
@@ -148,6 +163,43 @@ BAD_REQUESTS = [
     (with_pilots(measurements=bytes(16)), "all zero"),
     (with_pilots(noise_power=-1), "noise_power"),
     (with_pilots(correlation=1.5), "correlation"),
+    (with_pilots(coders=(b"\0\0", b"\0\4")), "pilots.coders[1] sets a bit past switch 10"),
+    (with_pilots(powers=[1, 2]), "both powers and measurements"),
+    (with_pilots(measurements=b"", powers=[1, 2, 3]), "3 values, but there are 2 coders"),
+    (with_pilots(measurements=b"", powers=[1, -2]), "negative"),
+    (with_pilots(measurements=b"", powers=[1, np.nan]), "NaN"),
+    (with_pilots(measurements=b"", powers=[1, 2], num_subcarriers=1), "not offered for a scene"),
+    (with_pilots(num_subcarriers=2**32 - 1, num_receivers=2**32 - 1), "pilots.measurements"),
+    (with_pilots(interference=VECTOR[:16]), "pilots.interference"),
+    (with_pilots(interference_coders=[b"\0"]), "pilots.interference_coders[0]"),
+    (with_pilots(subcarrier_hz=[1e9]), "1 GHz"),
+    (with_scene(desired=b""), "scene.desired has the wrong length"),
+    (with_scene(num_transmitters=2), "1x2x8 complex64"),
+    (with_scene(desired=bytes(64)), "all zero"),
+    (with_scene(desired=VECTOR[:-4] + b"\1\0\x80\x7f"), "NaN"),
+    (with_scene(interference=VECTOR), "scene.interference has the wrong length"),
+    (with_scene(interference=VECTOR, num_interferers=1, noise_power=0), "needs a noise_power"),
+    (with_scene(interference=b"\xff" * 64, num_interferers=1), "NaN"),
+    (with_scene(noise_power=-1), "noise_power"),
+    (with_scene(noise_power=np.nan), "noise_power"),
+    (with_scene(desired=2 * VECTOR, num_subcarriers=2), "flat"),
+    (with_scene(subcarrier_hz=[2.4e9, 2.4e9]), "2 values, but there are 1 subcarriers"),
+    (with_scene(subcarrier_hz=[1e9]), "1 GHz"),
+    (with_scene(subcarrier_hz=[np.inf]), "subcarrier_hz"),
+    (with_scene(desired=2 * VECTOR, num_receivers=2, noise_power=0), "MIMO needs a noise_power"),
+    (
+        with_scene(desired=2 * VECTOR, num_receivers=2, interference=VECTOR, num_interferers=1),
+        "not offered with MIMO",
+    ),
+    (with_scene(num_receivers=9), "9 receiving antennas"),
+    (with_scene(num_subcarriers=2**32 - 1), "subcarriers, past the limit"),
+    (with_scene(num_transmitters=257), "257 transmit antennas"),
+    (with_scene(num_interferers=257), "257 interferers"),
+    (with_scene(num_subcarriers=8192, num_transmitters=256), "values in all"),
+    ({**with_scene(), "applied_coders": [b"\0\0"]}, "applied_coders is for MIMO"),
+    ({**with_scene(num_receivers=1), "applied_coder": b"\0\0"}, "MIMO takes applied_coders"),
+    ({**with_scene(num_receivers=1), "applied_coders": [b"\0\0"] * 2}, "got 2"),
+    ({**with_scene(num_receivers=1), "applied_coders": [b"\0"]}, "applied_coders[0]"),
 ]
 
 
@@ -165,9 +217,20 @@ def test_bad_input_is_refused_by_name_and_leaves_the_link_intact(service, fields
     assert after.num_changed == np.count_nonzero(before.coder != after.coder)
 
 
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"channel_vector": VECTOR},
+        with_scene(interference=VECTOR, num_interferers=1, subcarrier_hz=[2.4e9]),
+        with_pilots(interference=VECTOR[:16], num_interferers=1, noise_power=0.1, new_phase=True),
+        with_pilots(measurements=b"", powers=[1, 2], noise_power=0.1),
+    ],
+    ids=["channel", "scene", "pilots", "powers"],
+)
 @given(st.lists(st.tuples(st.integers(0, 200), st.integers(0, 255)), min_size=1, max_size=4))
-def test_damaged_bytes_are_answered_or_refused_as_invalid(service, changes):
-    data = bytearray(request(link_id="a", applied_coder=np.ones(10)).SerializeToString())
+def test_damaged_bytes_are_answered_or_refused_as_invalid(service, fields, changes):
+    message = pb.OptimizeRequest(budget_us=1000, link_id="a", applied_coder=b"\xff\3", **fields)
+    data = bytearray(message.SerializeToString())
     for position, value in changes:
         data[position % len(data)] = value
     with open_channel(service[0].address) as connection:
@@ -184,6 +247,9 @@ def test_damaged_bytes_are_answered_or_refused_as_invalid(service, changes):
         ({"channel": np.ones((2, 4))}, "shape"),
         ({"channel": np.array(["a"] * 8)}, "dtype"),
         ({"channel": 1e60 * channel()}, "complex64"),
+        ({"scene": Scene(desired=np.ones((1, 1, 8)))}, "a channel or a scene, not both"),
+        ({"channel": Scene(desired=np.ones((1, 1, 6)))}, "wrong length"),
+        ({"channel": Scene(desired=np.ones((1, 1, 1, 8))), "applied_coder": [0] * 10}, "R, Q"),
         ({"method": "sebo"}, "unknown method"),
         ({"budget_ms": np.nan}, "budget"),
         ({"budget_ms": 10_001}, "budget"),

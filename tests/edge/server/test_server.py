@@ -1,6 +1,8 @@
 """Limits, ports, TLS, health, reflection, metrics, reloading and draining."""
 
+import dataclasses
 import http.client
+import itertools
 import logging
 import os
 import socket
@@ -14,10 +16,12 @@ from google.protobuf import descriptor_pb2
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from prometheus_client.parser import text_string_to_metric_families
 
+from pino_core.support.clock import VirtualClock
 from pino_core.support.errors import BundleError, InputError
 from pino_edge.client.client import Client, open_channel
 from pino_edge.protocol import wire
 from pino_edge.protocol.tls import Tls
+from pino_edge.server import warning_log
 from pino_edge.server.address import parse_address
 from pino_edge.server.server import Server, ServerSettings
 from pino_edge.v1 import antenna_coder_pb2 as pb
@@ -227,6 +231,59 @@ def test_a_reload_drops_no_call_and_a_bad_one_changes_nothing(caplog):
             assert reloading.result()
         assert old.is_closed
     assert server.engine.is_closed
+
+
+def test_a_reload_of_the_same_antenna_keeps_the_links():
+    with serving() as (server, client), ThreadPoolExecutor(1) as pool:
+        old = server.engine
+        before = client.optimize(channel(), link_id="a", budget_ms=1)
+        held = client.stub.Optimize.future(request(link_id="held"))
+        wait_until(lambda: old.entered.qsize() == 2)
+        new = GatedEngine()
+        new.gate.set()
+        reloading = pool.submit(server.reload, lambda: new)
+        wait_until(lambda: server._servicer.engine is new)
+        old.gate.set()  # so this link's first update ends on the old engine, after the swap
+        assert held.result().gain > 0
+        assert reloading.result()
+        after = client.optimize(channel(1), link_id="a", budget_ms=1)
+        assert after.warm_started
+        assert after.num_changed == (before.coder != after.coder).sum()
+        assert client.optimize(channel(), link_id="held", budget_ms=1).warm_started
+
+
+def test_a_gauge_shows_serving_on_the_cpu_beside_a_gpu(monkeypatch):
+    with serving(metrics="127.0.0.1:0") as (server, _):
+        for is_so in (False, True):
+            monkeypatch.setattr(GatedEngine, "is_cpu_fallback", is_so)
+            assert scrape(server)[1]["pino_cpu_fallback",] == is_so
+
+
+def test_warnings_reach_every_reply_and_the_log_once_a_minute(caplog, monkeypatch):
+    def doubting(update, **options):
+        doubts = (f"the phase jumped by {next(numbers)}.5 rad", "another doubt")
+        return dataclasses.replace(optimize(update, **options), warnings=doubts)
+
+    clock, numbers = VirtualClock(), itertools.count()
+    with serving(clock=clock, metrics="127.0.0.1:0") as (server, client), client.track() as link:
+        optimize = server.engine.optimize
+        assert link.optimize(channel()).warnings == ()
+        monkeypatch.setattr(server.engine, "optimize", doubting)
+        for n, call in enumerate([client.optimize, link.optimize] * 2):
+            assert call(channel()).warnings == (f"the phase jumped by {n}.5 rad", "another doubt")
+        assert len(caplog.messages) == 2
+        clock.advance(warning_log.INTERVAL_NS)
+        link.optimize(channel())
+        assert scrape(server)[1]["pino_warnings_total",] == 5
+    assert len(caplog.messages) == 4
+    assert "4.5 rad (3 more like it" in caplog.messages[2]
+
+
+def test_endless_kinds_of_warning_do_not_flood_the_log(caplog):
+    log = warning_log.WarningLog(VirtualClock())
+    for length in range(1, 200):
+        log.add("x" * length)
+    assert len(caplog.messages) == warning_log.MAX_KINDS + 1
 
 
 def test_closing_answers_what_has_arrived_and_ends_idle_streams():
