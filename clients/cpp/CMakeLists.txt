@@ -30,4 +30,7 @@ target_link_libraries(pino_client PUBLIC PkgConfig::GRPC protobuf::libprotobuf)
 
 add_executable(pino_example example.cc)
 target_link_libraries(pino_example PRIVATE pino_client)
-set_source_files_properties(pino_client.cc example.cc PROPERTIES COMPILE_OPTIONS "-Wall;-Wextra")
+add_executable(pino_scene_example scene_example.cc)
+target_link_libraries(pino_scene_example PRIVATE pino_client)
+set_source_files_properties(pino_client.cc example.cc scene_example.cc
+                            PROPERTIES COMPILE_OPTIONS "-Wall;-Wextra")

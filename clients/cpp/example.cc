@@ -1,7 +1,8 @@
 // Follows a channel as firmware would, and prints each update's coder and gain.
 //
-//     pino_example HOST:PORT CHANNELS
+//     pino_example ADDRESS CHANNELS
 //
+// ADDRESS is HOST:PORT or unix:PATH.
 // CHANNELS is a file, or /dev/stdin, of raw complex64 vectors with 2K values each. The first goes
 // by Optimize and the rest on Track. An update that fails is reported, and the antenna keeps its
 // coder; the exit status is then 1.
@@ -15,7 +16,7 @@ int main(int argc, char** argv) {
   using namespace std::chrono_literals;
   std::ifstream file(argc == 3 ? argv[2] : "", std::ios::binary);
   if (!file) {
-    std::cerr << "usage: pino_example HOST:PORT CHANNELS\n";
+    std::cerr << "usage: pino_example ADDRESS CHANNELS\n";
     return 2;
   }
 
@@ -51,7 +52,7 @@ int main(int argc, char** argv) {
       std::cout << pino::IsOpen(response.coder(), number);  // firmware drives the switch here
     }
     std::cout << ' ' << std::setprecision(12) << response.gain() << std::endl;
-    request.set_applied_coder(response.coder());
+    pino::SetApplied(response, &request);
   }
   return exit_status;
 }

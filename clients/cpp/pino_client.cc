@@ -1,5 +1,7 @@
 #include "pino_client.h"
 
+#include <string_view>
+
 namespace pino {
 namespace {
 
@@ -7,12 +9,71 @@ using Deadline = std::chrono::system_clock::time_point;
 
 Deadline After(Client::Timeout timeout) { return std::chrono::system_clock::now() + timeout; }
 
+constexpr std::string_view kUnix = "unix:";
+
+// gRPC reads unix:PATH as a URI, in which these characters would not be part of the path.
+std::string Escaped(const std::string& address) {
+  std::string escaped;
+  for (char c : address) {
+    escaped += c == '%' ? "%25" : c == '?' ? "%3F" : c == '#' ? "%23" : std::string(1, c);
+  }
+  return escaped;
+}
+
+v1::Pilots* NewPilots(const std::vector<std::string>& coders, double noise_power,
+                      v1::OptimizeRequest* request) {
+  v1::Pilots* pilots = request->mutable_pilots();
+  pilots->Clear();
+  for (const std::string& coder : coders) pilots->add_coders(coder);
+  pilots->set_noise_power(noise_power);
+  return pilots;
+}
+
 }  // namespace
 
 std::string PackComplex(const std::vector<std::complex<float>>& values) {
   static_assert(sizeof(values[0]) == 8 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
                 "the wire holds little-endian float32 pairs");
   return {reinterpret_cast<const char*>(values.data()), values.size() * sizeof(values[0])};
+}
+
+void SetScene(const Scene& scene, v1::OptimizeRequest* request) {
+  v1::Scene* message = request->mutable_scene();
+  message->Clear();
+  message->set_num_subcarriers(scene.num_subcarriers);
+  message->set_num_transmitters(scene.num_transmitters);
+  message->set_num_interferers(scene.num_interferers);
+  message->set_num_receivers(scene.num_receivers);
+  message->set_desired(PackComplex(scene.desired));
+  message->set_interference(PackComplex(scene.interference));
+  message->set_noise_power(scene.noise_power);
+  for (double frequency_hz : scene.subcarrier_hz) message->add_subcarrier_hz(frequency_hz);
+  message->set_flat(scene.flat);
+}
+
+v1::Pilots* SetPilots(const std::vector<std::string>& coders,
+                      const std::vector<std::complex<float>>& measurements, double noise_power,
+                      v1::OptimizeRequest* request) {
+  v1::Pilots* pilots = NewPilots(coders, noise_power, request);
+  pilots->set_measurements(PackComplex(measurements));
+  return pilots;
+}
+
+v1::Pilots* SetPowers(const std::vector<std::string>& coders, const std::vector<double>& powers,
+                      double noise_power, v1::OptimizeRequest* request) {
+  v1::Pilots* pilots = NewPilots(coders, noise_power, request);
+  for (double power : powers) pilots->add_powers(power);
+  return pilots;
+}
+
+std::vector<std::string> Coders(const v1::OptimizeResponse& response) {
+  if (response.coders().empty()) return {response.coder()};
+  return {response.coders().begin(), response.coders().end()};
+}
+
+void SetApplied(const v1::OptimizeResponse& response, v1::OptimizeRequest* request) {
+  request->set_applied_coder(response.coders().empty() ? response.coder() : std::string());
+  *request->mutable_applied_coders() = response.coders();
 }
 
 bool IsOpen(const std::string& coder, unsigned number) {
@@ -89,7 +150,10 @@ Client::Client(const std::string& address,
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   arguments.SetInt(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, 100);
   arguments.SetInt(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 500);
-  stub_ = v1::AntennaCoder::NewStub(grpc::CreateCustomChannel(address, credentials, arguments));
+  const bool is_unix = address.compare(0, kUnix.size(), kUnix) == 0;
+  if (is_unix) arguments.SetString(GRPC_ARG_DEFAULT_AUTHORITY, "localhost");
+  const std::string target = is_unix ? Escaped(address) : address;
+  stub_ = v1::AntennaCoder::NewStub(grpc::CreateCustomChannel(target, credentials, arguments));
 }
 
 Client::~Client() = default;

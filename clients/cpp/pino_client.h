@@ -13,8 +13,38 @@
 
 namespace pino {
 
-// The bytes of a complex array, for channel_vector, channel_matrix or Pilots.measurements.
+// The bytes of a complex array, such as channel_vector or Pilots.interference.
 std::string PackComplex(const std::vector<std::complex<float>>& values);
+
+// A scene, which is checked when the server gets it. Each channel is a vector of 2K values.
+struct Scene {
+  unsigned num_subcarriers = 1;   // S
+  unsigned num_transmitters = 1;  // T
+  unsigned num_interferers = 0;   // J
+  unsigned num_receivers = 0;     // R for MIMO, and 0 for one antenna
+  std::vector<std::complex<float>> desired;       // S x T channels, or R x S x T for MIMO
+  std::vector<std::complex<float>> interference;  // S x J channels
+  double noise_power = 0;
+  std::vector<double> subcarrier_hz;
+  bool flat = false;
+};
+
+// Makes `scene` the request's channel, in place of whatever it had.
+void SetScene(const Scene& scene, v1::OptimizeRequest* request);
+
+// Makes pilots the request's channel: one measurement, or one power, for each coder. Each returns
+// the message, in which to set new_phase, correlation or the fields of a scene.
+v1::Pilots* SetPilots(const std::vector<std::string>& coders,
+                      const std::vector<std::complex<float>>& measurements, double noise_power,
+                      v1::OptimizeRequest* request);
+v1::Pilots* SetPowers(const std::vector<std::string>& coders, const std::vector<double>& powers,
+                      double noise_power, v1::OptimizeRequest* request);
+
+// The coder of each receiving antenna: `coders` for MIMO, and otherwise `coder` alone.
+std::vector<std::string> Coders(const v1::OptimizeResponse& response);
+
+// Tells the next request that the reply's coders have been applied.
+void SetApplied(const v1::OptimizeResponse& response, v1::OptimizeRequest* request);
 
 // Whether switch `number`, from 1 to Q, is open in `coder`. Throws std::out_of_range past its end.
 bool IsOpen(const std::string& coder, unsigned number);
@@ -25,6 +55,7 @@ class Client {
  public:
   using Timeout = std::chrono::microseconds;
 
+  // `address` is HOST:PORT, or unix:PATH for a Unix socket.
   explicit Client(const std::string& address,
                   const std::shared_ptr<grpc::ChannelCredentials>& credentials =
                       grpc::InsecureChannelCredentials());
