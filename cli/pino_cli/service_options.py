@@ -15,7 +15,7 @@ def add_engine_arguments(parser: argparse.ArgumentParser) -> None:
         "--backend",
         choices=BACKENDS,
         default="auto",
-        help="what runs PINO iterations (default: the first that works)",
+        help="what runs PINO iterations (default: a GPU's, else the fastest on the CPU)",
     )
     parser.add_argument(
         "--threads",

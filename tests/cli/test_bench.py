@@ -2,11 +2,13 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from pino_cli.main import main
 from pino_core.antenna.multiport import save_antenna
-from tests.edge.serving import ANTENNA, GatedEngine, serving
+from pino_core.io.benchmark_data import benchmark_scenes
+from tests.edge.serving import ANTENNA, GatedEngine, channel, serving
 
 
 @pytest.fixture(autouse=True)
@@ -54,6 +56,76 @@ def test_against_a_server_every_update_is_accounted_for(capsys, rpc, pace):
         assert run["failed"] == {"RESOURCE_EXHAUSTED": 4}
 
 
+@pytest.mark.parametrize("name", ["interference", "wideband", "mimo"])
+def test_the_built_in_scenes_have_a_share_of_their_best_known_rate(capsys, name):
+    flags = ["--scenes", name, "--objective", "realized", "--backend", "numba", "--updates", "3"]
+    (run,) = bench(capsys, *flags)["runs"]
+    assert run["share"] == pytest.approx(run["mean_rate"] / benchmark_scenes(name)[1][:3].mean())
+    assert 0 < run["share"] < 1.05
+
+
+@pytest.fixture
+def scene_file(tmp_path):
+    """Two scenes of two subcarriers, which give no frequencies."""
+    desired = np.reshape([channel(n) for n in range(4)], (2, 2, 1, 8))
+    np.savez(tmp_path / "s.npz", desired=desired, noise_power=0.1, best_rate=[[10.0], [30.0]])
+    return str(tmp_path / "s.npz")
+
+
+@pytest.mark.parametrize("rpc", [[], ["--stream"]])
+def test_a_file_of_scenes_against_a_unix_socket(capsys, caplog, tmp_path, scene_file, rpc):
+    with serving(listen=f"unix:{tmp_path}/s") as (server, _):
+        flags = ["--server", server.address, *rpc, "--scenes", scene_file, "--flat"]
+        plot = ["--plot", str(tmp_path / "p.svg")] * bool(rpc)
+        (run,) = bench(capsys, *flags, *plot, "--min-rate", "100", status=1)["runs"]
+        assert server.engine.next_update().scene.num_subcarriers == 2
+    assert run["num_answered"] == 12
+    assert run["share"] == pytest.approx(run["mean_rate"] / 20)
+    assert "the mean rate is" in caplog.text
+    assert not plot or "best known rate" in (tmp_path / "p.svg").read_text()
+
+
+@pytest.mark.parametrize("pace", [[], ["--rate-hz", "100"]])
+@pytest.mark.parametrize("rpc", [[], ["--stream"]])
+def test_scenes_that_the_server_refuses_exit_2_with_its_reason(capsys, rpc, pace):
+    with serving() as (server, _):
+        flags = ["--server", server.address, "--scenes", "wideband", "--updates", "3"]
+        assert main(["bench", *flags, *rpc, *pace]) == 2
+    assert "scene.desired has the wrong length" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arrays", "flags", "cause"),
+    [
+        ({"best_rate": [1, 2], "noise_power": 1}, [], "1 rates"),
+        ({"best_rate": [1]}, [], "without a noise_power"),
+        ({"noise_power": 1}, ["--min-share", "0.9"], "has no best_rate"),
+        ({}, ["--min-rate", "1"], "noise_power"),
+        ({"desired": np.ones((3, 8))}, [], "plain channels"),
+    ],
+)
+def test_a_file_that_cannot_be_judged_exits_2(capsys, tmp_path, arrays, flags, cause):
+    np.savez(tmp_path / "s.npz", **{"desired": np.ones((1, 1, 1, 8)), **arrays})
+    with serving() as (server, _):
+        words = ["--server", server.address, "--scenes", str(tmp_path / "s.npz"), *flags]
+        assert main(["bench", *words]) == 2
+    assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "ignored"),
+    [
+        (["--method", "search", "--backend", "numba"], ["--backend"]),
+        (["--method", "pino", "--threads", "2", "--flat"], ["--threads", "--flat"]),
+        (["--backend", "numba", "--threads", "2", "--seed", "1"], []),
+    ],
+)
+def test_a_flag_that_is_ignored_gets_a_warning(capsys, caplog, tmp_path, flags, ignored):
+    save_antenna(ANTENNA, tmp_path / "a.npz")
+    bench(capsys, "--antenna", str(tmp_path / "a.npz"), *flags)
+    assert [line.split()[0] for line in caplog.messages if "is ignored" in line] == ignored
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -65,6 +137,10 @@ def test_against_a_server_every_update_is_accounted_for(capsys, rpc, pace):
         (["--doppler-hz", "5"], "--rate-hz"),
         (["--stream"], "--server"),
         (["--server", "127.0.0.1:0", "--threads", "2"], "--threads"),
+        (["--scenes", "wide"], "neither a file nor one of the sets"),
+        (["--scenes", "mimo", "--correlation", "0.9"], "--scenes"),
+        (["--scenes", "mimo", "--min-share", "0.9"], "--objective realized"),
+        (["--min-rate", "1"], "--scenes"),
         (["--plot", "a.txt"], ".png"),
         (["--min-share", "97"], "min_share"),
         (["--min-share", "0.9", "--pin-open", "1"], "reference channels"),

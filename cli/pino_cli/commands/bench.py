@@ -1,4 +1,4 @@
-"""`pino bench`: measure latency and gain over a sweep of budgets."""
+"""`pino bench`: measure latency, and gain or rate, over a sweep of budgets."""
 
 import argparse
 import contextlib
@@ -10,6 +10,7 @@ import numpy as np
 
 from pino_cli import options, service_options
 from pino_core.channels.fading import doppler_correlation
+from pino_core.io.benchmark_data import SCENE_SETS
 from pino_core.support.errors import InputError
 from pino_edge.bench import workload
 from pino_edge.bench.drive import drive
@@ -18,7 +19,7 @@ from pino_edge.bench.subject import Subject, engine_subject, server_subject
 from pino_edge.bench.workload import Channels, Load
 from pino_edge.client.client import Client, ServiceError
 from pino_edge.engine.engine import Engine, EngineSettings
-from pino_edge.protocol import wire
+from pino_edge.protocol.methods import ENGINE_METHODS
 from pino_edge.server.interpreter import shorten_pauses
 
 _log = logging.getLogger(__name__)
@@ -27,7 +28,11 @@ _log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     service_options.add_engine_arguments(parser)
     add = parser.add_argument
-    add("--server", metavar="HOST:PORT", help="measure a running server (default: in process)")
+    add(
+        "--server",
+        metavar="ADDRESS",
+        help="a server's HOST:PORT or unix:PATH (default: in process)",
+    )
     add("--stream", action="store_true", help="use Track rather than Optimize")
     service_options.add_tls_arguments(
         parser, cert_help="our certificate, for mutual TLS", ca_help="use TLS with this authority"
@@ -35,10 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("load").add_argument
     add("--budget-ms", type=_numbers, default="0.1,1,10", metavar="B,B", help="(default: 0.1,1,10)")
-    add("--method", choices=wire.METHODS, default="auto", help="(default: auto)")
+    add("--method", choices=ENGINE_METHODS, default="auto", help="(default: auto)")
     add("--updates", type=int, default=1000, metavar="N", help="for each budget (default: 1000)")
     add("--links", type=int, default=0, metavar="N", help="spread them over links (default: none)")
     add("--rate-hz", type=float, metavar="R", help="open loop: each link sends R updates a second")
+    add("--scenes", metavar="SET|FILE", help=f"send scenes: {', '.join(SCENE_SETS)}, or a file's")
+    add("--flat", action="store_true", help="take the antenna as flat across a file's subcarriers")
     add("--correlation", type=float, metavar="C", help="move the channel this much an update")
     add("--doppler-hz", type=float, metavar="F", help="or by this Doppler frequency, at --rate-hz")
     add("--seed", type=options.seed, default=0, metavar="S", help="for the channels (default: 0)")
@@ -51,15 +58,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-miss-rate", type=float, metavar="X", help="the most that may be late or fail, 0 to 1"
     )
     add("--min-gain", type=float, metavar="G", help="the least mean gain")
-    add("--min-share", type=float, metavar="X", help="the least of the best known gain, 0 to 1")
+    add("--min-rate", type=float, metavar="R", help="the least mean rate of scenes, in bit/s/Hz")
+    add("--min-share", type=float, metavar="X", help="the least share of the best known, 0 to 1")
 
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
+    _warn_of_ignored_flags(args)
     targets = Targets(
         max_p99_ms=args.max_p99_ms,
         max_miss_rate=args.max_miss_rate,
         min_gain=args.min_gain,
+        min_rate=args.min_rate,
         min_share=args.min_share,
     )
     load = Load(
@@ -69,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
     with contextlib.ExitStack() as stack:
         try:
             subject = _open_subject(args, stack)
-            channels = _channels(args, load, subject)
+            channels = (_channels if args.scenes is None else _scenes)(args, load, subject)
             shorten_pauses()
             runs = [drive(load, channels, subject.open_lane) for load in loads]
             resident_mb = subject.resident_bytes() / 1e6
@@ -109,8 +119,31 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError("--stream and the TLS flags need --server")
     if args.doppler_hz is not None and (args.rate_hz is None or args.correlation is not None):
         raise InputError("--doppler-hz needs --rate-hz, and takes the place of --correlation")
+    if args.scenes is not None and (args.correlation is not None or args.doppler_hz is not None):
+        raise InputError("--correlation and --doppler-hz move plain channels, and not --scenes")
+    if args.scenes is None and args.min_rate is not None:
+        raise InputError("--min-rate needs --scenes, since a plain channel has no rate")
     if args.plot is not None and args.plot.suffix.lower() not in PLOT_FORMATS:
         raise InputError(f"--plot must end in one of {', '.join(PLOT_FORMATS)}")
+
+
+def _warn_of_ignored_flags(args: argparse.Namespace) -> None:
+    for is_ignored, flag, reason in (
+        (
+            args.method == "search" and args.backend != "auto",
+            "--backend",
+            "method search runs no PINO",
+        ),
+        (
+            args.method == "pino" and args.threads != 1,
+            "--threads",
+            "method pino runs no tabu search",
+        ),
+        (args.flat and args.scenes in (None, *SCENE_SETS), "--flat", "it is for a file of scenes"),
+        (args.seed and args.scenes is not None, "--seed", "scenes are not drawn at random"),
+    ):
+        if is_ignored:
+            _log.warning("%s is ignored: %s", flag, reason)
 
 
 def _open_subject(args: argparse.Namespace, stack: contextlib.ExitStack) -> Subject:
@@ -120,7 +153,9 @@ def _open_subject(args: argparse.Namespace, stack: contextlib.ExitStack) -> Subj
     settings = EngineSettings(
         backend=args.backend, threads=args.threads, pins=options.pins_from(args)
     )
-    return engine_subject(stack.enter_context(Engine(options.model_from(args), settings)))
+    engine = stack.enter_context(Engine(options.model_from(args), settings))
+    engine.log_backends()
+    return engine_subject(engine)
 
 
 def _channels(args: argparse.Namespace, load: Load, subject: Subject) -> Channels:
@@ -129,6 +164,8 @@ def _channels(args: argparse.Namespace, load: Load, subject: Subject) -> Channel
     if args.doppler_hz is not None:
         correlation = doppler_correlation(args.doppler_hz, 1 / args.rate_hz)
     if correlation is None and subject.has_best_known:
+        if args.seed:
+            _log.warning("--seed is ignored: the reference channels are not drawn at random")
         return workload.reference_channels(load, subject.objective)
     if args.min_share is not None:
         raise InputError(
@@ -138,3 +175,23 @@ def _channels(args: argparse.Namespace, load: Load, subject: Subject) -> Channel
     if correlation is None:
         return workload.random_channels(load, rng, subject.num_angles)
     return workload.moving_channels(load, rng, subject.num_angles, correlation)
+
+
+def _scenes(args: argparse.Namespace, load: Load, subject: Subject) -> Channels:
+    if args.scenes in SCENE_SETS:
+        has_best_known = subject.has_best_known and subject.objective.name == "realized"
+        scenes = workload.reference_scenes(load, args.scenes, has_best_known=has_best_known)
+        lack = (
+            "the best known rates hold only for the built-in antenna with --objective realized, "
+            "no pins and a 50 ohm receiver"
+        )
+    else:
+        scenes = workload.file_scenes(load, Path(args.scenes), subject.num_angles, flat=args.flat)
+        lack = f"{args.scenes} has no best_rate"
+    if scenes.best_rates is None:
+        if args.min_share is not None:
+            raise InputError(f"--min-share cannot be judged: {lack}; use --min-rate")
+        _log.info("no share is reported: %s", lack)
+    if args.min_rate is not None and any(scene.noise_power is None for scene in scenes.vectors):
+        raise InputError("--min-rate needs scenes with a noise_power")
+    return scenes

@@ -1,7 +1,8 @@
 """The three ways to reach an engine: in process, by `Optimize`, and on `Track`.
 
 A lane carries one link's updates. `call` waits for the outcome; `send` returns at once, and the
-outcome goes to a callback. An outcome is a result, or the name of what happened instead.
+outcome goes to a callback. An outcome is a result, or the name of what happened instead. Input
+that the engine refuses is no outcome: it raises `InputError`, from `call` or from `close`.
 """
 
 import collections
@@ -13,8 +14,10 @@ from typing import Any, Protocol
 
 import grpc
 
+from pino_core.channels.scene import Scene
 from pino_core.physics.result import Result
 from pino_core.support.arrays import Complex
+from pino_core.support.errors import InputError
 from pino_edge.bench.record import SUPERSEDED
 from pino_edge.bench.workload import Load
 from pino_edge.client.client import Client, ServiceError
@@ -23,14 +26,15 @@ from pino_edge.engine.engine import Engine, Update
 from pino_edge.engine.links import LinkLimitError
 from pino_edge.v1 import antenna_coder_pb2 as pb
 
+Channel = Complex | Scene
 Outcome = Result | str
 Done = Callable[[Outcome], None]
 
 
 class Lane(Protocol):
-    def call(self, channel: Complex) -> Outcome: ...
+    def call(self, channel: Channel) -> Outcome: ...
 
-    def send(self, channel: Complex, due_ns: int, done: Done) -> None: ...
+    def send(self, channel: Channel, due_ns: int, done: Done) -> None: ...
 
     def close(self) -> None:
         """Return once every update that was sent has its outcome."""
@@ -46,17 +50,22 @@ class EngineLane:
         self._thread = ThreadPoolExecutor(1)
         self._faults: list[BaseException] = []
 
-    def call(self, channel: Complex, started_ns: int | None = None) -> Outcome:
+    def call(self, channel: Channel, started_ns: int | None = None) -> Outcome:
         load = self._load
+        vector, scene = (None, channel) if isinstance(channel, Scene) else (channel, None)
         update = Update(
-            channel=channel, method=load.method, budget_ms=load.budget_ms, link_id=self._link_id
+            channel=vector,
+            scene=scene,
+            method=load.method,
+            budget_ms=load.budget_ms,
+            link_id=self._link_id,
         )
         try:
             return self._engine.optimize(update, started_ns=started_ns)
         except LinkLimitError:
             return grpc.StatusCode.RESOURCE_EXHAUSTED.name
 
-    def send(self, channel: Complex, due_ns: int, done: Done) -> None:
+    def send(self, channel: Channel, due_ns: int, done: Done) -> None:
         def finish(future: Future[Outcome]) -> None:
             if (fault := future.exception()) is None:
                 done(future.result())
@@ -80,15 +89,20 @@ class UnaryLane:
         self._timeout_s = client.timeout_s + load.budget_ms / 1e3
         self._num_sent = 0
         self._finished = threading.Semaphore(0)
+        self._refusal: InputError | None = None
 
-    def call(self, channel: Complex) -> Outcome:
+    def call(self, channel: Channel) -> Outcome:
         request = self._encode(channel)
         return _outcome(lambda: self._client.stub.Optimize(request, self._timeout_s))
 
-    def send(self, channel: Complex, due_ns: int, done: Done) -> None:
+    def send(self, channel: Channel, due_ns: int, done: Done) -> None:
         def finish(call: Any) -> None:
-            done(_outcome(call.result))
-            self._finished.release()
+            try:
+                done(_outcome(call.result))
+            except InputError as error:
+                self._refusal = error
+            finally:
+                self._finished.release()
 
         call = self._client.stub.Optimize.future(self._encode(channel), self._timeout_s)
         call.add_done_callback(finish)
@@ -97,6 +111,8 @@ class UnaryLane:
     def close(self) -> None:
         for _ in range(self._num_sent):
             self._finished.acquire()
+        if self._refusal is not None:
+            raise self._refusal
 
 
 class StreamLane:
@@ -113,13 +129,13 @@ class StreamLane:
         self._failure = grpc.StatusCode.UNKNOWN.name
         self._reader = threading.Thread(target=self._read, daemon=True)
 
-    def call(self, channel: Complex) -> Outcome:
+    def call(self, channel: Channel) -> Outcome:
         try:
             return self._track.optimize(channel)
         except ServiceError as error:
             return error.code.name
 
-    def send(self, channel: Complex, due_ns: int, done: Done) -> None:
+    def send(self, channel: Channel, due_ns: int, done: Done) -> None:
         if self._sequence == 0:
             self._call = self._stub.Track(iter(self._outbox.get, None))
             self._reader.start()
@@ -137,6 +153,8 @@ class StreamLane:
             self._reader.join(self._timeout_s)
             self._call.cancel()
             self._reader.join()
+            if self._call.code() == grpc.StatusCode.INVALID_ARGUMENT:
+                raise InputError(self._call.details())
             self._fail_waiting()
 
     def _read(self) -> None:
@@ -153,7 +171,7 @@ class StreamLane:
             self._waiting.popleft()[1](self._failure)
 
 
-def _encoder(load: Load, link_id: str) -> Callable[[Complex], pb.OptimizeRequest]:
+def _encoder(load: Load, link_id: str) -> Callable[[Channel], pb.OptimizeRequest]:
     return lambda channel: encode_request(
         channel, budget_ms=load.budget_ms, method=load.method, link_id=link_id
     )
@@ -164,4 +182,6 @@ def _outcome(wait: Callable[[], pb.OptimizeResponse]) -> Outcome:
         return decode_response(wait())
     except grpc.RpcError as error:
         status: Any = error
+        if status.code() == grpc.StatusCode.INVALID_ARGUMENT:
+            raise InputError(status.details()) from None
         return str(status.code().name)

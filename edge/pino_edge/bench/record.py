@@ -29,7 +29,9 @@ class Summary:
         latency_ms: percentiles of the time from when an update was due until its reply.
         failure_ms: the same, until its error.
         first_ms: the engine's time for the first update that was answered.
-        share: the mean gain over the best known mean gain of the same channels.
+        mean_rate: in bit/s/Hz, for scenes that have a noise power.
+        share: the mean gain over the best known mean gain of the same channels, or for scenes the
+            mean rate over the best known mean rate.
         phase_ms: the mean time in each phase.
         found_by: the share of coders that each stage found.
     """
@@ -46,6 +48,7 @@ class Summary:
     failure_ms: dict[str, float]
     first_ms: float | None
     mean_gain: float | None
+    mean_rate: float | None
     share: float | None
     pino_iterations: float | None
     phase_ms: dict[str, float]
@@ -58,8 +61,8 @@ class Record:
     def __init__(self, load: Load, channels: Channels) -> None:
         self._load = load
         self._channels = channels
-        self._latency_ms, self._engine_ms, self._gains, self._iterations = np.full(
-            (4, load.num_updates), np.nan
+        self._latency_ms, self._engine_ms, self._gains, self._rates, self._iterations = np.full(
+            (5, load.num_updates), np.nan
         )
         self._unanswered: collections.Counter[str] = collections.Counter()
         self._stages: collections.Counter[str] = collections.Counter()
@@ -76,6 +79,8 @@ class Record:
                 return
             self._engine_ms[index] = outcome.elapsed_ms
             self._gains[index] = outcome.gain
+            if outcome.rate is not None:
+                self._rates[index] = outcome.rate
             self._iterations[index] = outcome.pino_iterations
             self._stages[outcome.stage] += 1
             for phase, time_ms in outcome.stage_ms.items():
@@ -88,9 +93,10 @@ class Record:
         engine_ms, gains = self._engine_ms[answered], self._gains[answered]
         failed = {code: n for code, n in self._unanswered.items() if code != SUPERSEDED}
         num_missed = sum(failed.values()) + int((engine_ms > MISS_FACTOR * load.budget_ms).sum())
-        share = None
-        if count and channels.best_gains is not None:
-            share = float(gains.sum() / channels.best_gains[channels.order[answered]].sum())
+        rates, share = self._rates[~np.isnan(self._rates)], None
+        for found, best in ((gains, channels.best_gains), (rates, channels.best_rates)):
+            if count and best is not None:
+                share = float(found.sum() / best[channels.order[answered]].sum())
         return Summary(
             budget_ms=load.budget_ms,
             num_updates=load.num_updates,
@@ -104,6 +110,7 @@ class Record:
             failure_ms=_percentiles(self._latency_ms[~answered & ~np.isnan(self._latency_ms)]),
             first_ms=float(engine_ms[0]) if count else None,
             mean_gain=float(gains.mean()) if count else None,
+            mean_rate=float(rates.mean()) if len(rates) else None,
             share=share,
             pino_iterations=float(self._iterations[answered].mean()) if count else None,
             phase_ms={phase: total / count for phase, total in self._phase_ms.items()},

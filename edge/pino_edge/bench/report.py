@@ -43,16 +43,20 @@ class Report:
         return "\n".join(lines)
 
     def plot(self, path: Path) -> None:
-        """Draw gain and latency against the budget."""
+        """Draw gain, or for scenes the rate, and latency against the budget."""
         from matplotlib.figure import Figure
 
         runs = sorted((run for run in self.runs if run.num_answered), key=lambda r: r.budget_ms)
         budgets = [run.budget_ms for run in runs]
         figure = Figure(figsize=(9, 3.8), layout="constrained")
         gain, latency = figure.subplots(1, 2, sharex=True)
+        has_rate = bool(runs) and runs[0].mean_rate is not None
         if runs and runs[0].share is not None:
             gain.plot(budgets, [100 * (run.share or 0) for run in runs], "o-")
-            gain.set_ylabel("share of the best known gain (%)")
+            gain.set_ylabel(f"share of the best known {'rate' if has_rate else 'gain'} (%)")
+        elif has_rate:
+            gain.plot(budgets, [run.mean_rate for run in runs], "o-")
+            gain.set_ylabel("mean rate (bit/s/Hz)")
         else:
             gain.plot(budgets, [run.mean_gain for run in runs], "o-")
             gain.set_ylabel("mean gain")
@@ -80,6 +84,7 @@ class Targets:
     max_p99_ms: float | None = None
     max_miss_rate: float | None = None
     min_gain: float | None = None
+    min_rate: float | None = None
     min_share: float | None = None
 
     def __post_init__(self) -> None:
@@ -93,11 +98,13 @@ class Targets:
         at = f"at {run.budget_ms:g} ms"
         if not run.num_answered:
             yield f"{at} no update was answered"
+        measure = "gain" if run.mean_rate is None else "rate"
         for name, value, limit, sign in (
             ("p99 latency in ms", run.latency_ms.get("p99"), self.max_p99_ms, 1),
             ("miss rate", run.miss_rate, self.max_miss_rate, 1),
             ("mean gain", run.mean_gain, self.min_gain, -1),
-            ("share of the best known gain", run.share, self.min_share, -1),
+            ("mean rate", run.mean_rate, self.min_rate, -1),
+            (f"share of the best known {measure}", run.share, self.min_share, -1),
         ):
             if value is not None and limit is not None and sign * (value - limit) > 0:
                 yield f"{at} the {name} is {value:.4g}, against a target of {limit:g}"
@@ -108,6 +115,7 @@ def _column(run: Summary) -> dict[tuple[str, str], str]:
     cells = {("budget", "(ms)"): f"{run.budget_ms:g}"}
     for name, value, style in (
         ("share of best known", run.share, ".1%"),
+        ("mean rate (bit/s/Hz)", run.mean_rate, ".3f"),
         ("mean gain", run.mean_gain, ".3f"),
         ("PINO iterations, mean", run.pino_iterations, ".1f"),
         ("budget misses", run.miss_rate, ".1%"),

@@ -1,17 +1,22 @@
-"""What a benchmark sends: which channel, on which link, and when."""
+"""What a benchmark sends: which channel or scene, on which link, and when."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from pino_core.antenna.multiport import reference_antenna
 from pino_core.channels.fading import channel_track, rayleigh_channels
-from pino_core.io.benchmark_data import benchmark_channels
+from pino_core.channels.scene import Scene
+from pino_core.io.benchmark_data import SCENE_SETS, benchmark_channels, benchmark_scenes
+from pino_core.io.channel_files import load_channels_or_scenes
+from pino_core.io.readers.named_arrays import read_variables
 from pino_core.physics.coder import Pins
 from pino_core.physics.objective import Objective
 from pino_core.physics.problem import check_budget
-from pino_core.support.arrays import Complex, Integers, Real
+from pino_core.support.arrays import Complex, Integers, Real, finite_real
 from pino_core.support.errors import InputError
 
 MAX_UPDATES = 1_000_000
@@ -52,23 +57,25 @@ class Load:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Channels:
-    """The channels of a run: update n gets `vectors[order[n]]`.
+    """The channels or the scenes of a run: update n gets `vectors[order[n]]`.
 
     Attributes:
         best_gains: the best known gain of each vector, if there is one.
+        best_rates: the best known rate of each scene, if there is one.
     """
 
     name: str
-    vectors: Complex
+    vectors: Complex | Sequence[Scene]
     order: Integers
     best_gains: Real | None = None
+    best_rates: Real | None = None
 
 
 def has_best_known(antenna_id: str, objective: Objective, pins: Pins) -> bool:
     """Whether the best known gains of the reference channels hold for this setting."""
     return (
         antenna_id == reference_antenna().fingerprint()
-        and (not objective.is_realized or objective == Objective("realized"))
+        and (objective.name == "normalized" or objective == Objective("realized"))
         and pins == Pins()
     )
 
@@ -77,6 +84,35 @@ def reference_channels(load: Load, objective: Objective) -> Channels:
     vectors, best_gains = benchmark_channels(objective)
     order = _cycle(load, len(vectors))
     return Channels(name="reference", vectors=vectors, order=order, best_gains=best_gains)
+
+
+def reference_scenes(load: Load, name: str, *, has_best_known: bool) -> Channels:
+    """One of the built-in sets. Their best known rates are for the realized objective."""
+    scenes, best_rates = benchmark_scenes(name)
+    return Channels(
+        name=f"{name} scenes",
+        vectors=scenes,
+        order=_cycle(load, len(scenes)),
+        best_rates=best_rates if has_best_known else None,
+    )
+
+
+def file_scenes(load: Load, path: Path, num_angles: int, *, flat: bool) -> Channels:
+    """A file's scenes, with its `best_rate` if it has one."""
+    if not path.exists():
+        raise InputError(f"{path} is neither a file nor one of the sets {', '.join(SCENE_SETS)}")
+    scenes = load_channels_or_scenes(path, num_angles, flat=flat)
+    if not isinstance(scenes, list):
+        raise InputError(f"{path} holds plain channels; scenes need an array named desired")
+    best_rates = read_variables(path).get("best_rate")
+    if best_rates is not None:
+        best_rates = finite_real(best_rates, f"{path}: best_rate").ravel()
+        if len(best_rates) != len(scenes) or (best_rates <= 0).any():
+            raise InputError(f"{path}: best_rate must be {len(scenes)} rates above 0, one a scene")
+        if any(scene.noise_power is None for scene in scenes):
+            raise InputError(f"{path} has best_rate, but without a noise_power there is no rate")
+    order = _cycle(load, len(scenes))
+    return Channels(name=f"scenes of {path}", vectors=scenes, order=order, best_rates=best_rates)
 
 
 def random_channels(load: Load, rng: np.random.Generator, num_angles: int) -> Channels:
