@@ -4,7 +4,8 @@
 
 Each argument changes some of `PinoSettings`. ResNet-50 on one fixed input only re-parametrises the
 logits, so by default its 2,048 features are trained directly, which is some 30 times cheaper.
-`--resnet` runs the real network. Shares are of the mean gain of a 100,000-move search.
+`--resnet` runs the real one, and `--paper-rule` starts from the paper's rule in place of ours.
+Shares are of the mean gain of a 100,000-move search.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from pino_core.search.anytime import Search
 from pino_core.support.parallel import LocalWorkers
 from pino_trainer.baselines.sebo import Sebo, SeboSettings
 from pino_trainer.pino.deep_prior import resnet50_backbone
-from pino_trainer.pino_full import PinoFull, PinoSettings
+from pino_trainer.pino_full import DEFAULT_SETTINGS, PAPER_RULE, PinoFull
 
 
 class Features(nn.Module):
@@ -45,6 +46,7 @@ def main() -> None:
     parser.add_argument("trials", nargs="*", default=[""], metavar="NAME=VALUE,...")
     parser.add_argument("--channels", type=int, default=24)
     parser.add_argument("--resnet", action="store_true")
+    parser.add_argument("--paper-rule", action="store_true")
     args = parser.parse_args()
     torch.set_num_threads(1)
     torch.manual_seed(0)
@@ -71,9 +73,10 @@ def main() -> None:
 
     report("SEBO, J = 10", Sebo(network))
     report("SEBO, J = 10, one descent", Sebo(network, SeboSettings(num_escapes=0)))
+    rule = PAPER_RULE if args.paper_rule else DEFAULT_SETTINGS
     for trial in args.trials:
         pairs = (pair.split("=") for pair in trial.split(",") if pair)
-        settings = replace(PinoSettings(), **{key: ast.literal_eval(text) for key, text in pairs})
+        settings = replace(rule, **{key: ast.literal_eval(text) for key, text in pairs})
         backbone = resnet50_backbone if args.resnet else lambda: Features(start)
         report(trial or "defaults", PinoFull(network, settings, backbone=backbone))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins
 from pino_core.physics.problem import DEFAULT_BUDGET_MS, Problem
 from pino_core.physics.result import Result
@@ -23,11 +24,13 @@ class EngineSolver:
         self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
     ) -> Result:
         opened, shorted = (np.flatnonzero(problem.pins == bit) + 1 for bit in (1, 0))
-        return self.update(problem.channel, Pins(open=opened, short=shorted), rng, budget_ms)
+        return self.update(
+            problem.scene or problem.channel, Pins(open=opened, short=shorted), rng, budget_ms
+        )
 
     def update(
         self,
-        channel: Complex,
+        channel: Complex | Scene,
         pins: Pins,
         rng: np.random.Generator,
         budget_ms: float | None,
@@ -37,7 +40,8 @@ class EngineSolver:
     ) -> Result:
         """Answer as the service would, on a link if one is named."""
         update = Update(
-            channel=channel,
+            channel=None if isinstance(channel, Scene) else channel,
+            scene=channel if isinstance(channel, Scene) else None,
             method=self.method,
             budget_ms=DEFAULT_BUDGET_MS if budget_ms is None else budget_ms,
             link_id=link_id,

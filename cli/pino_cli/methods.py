@@ -5,13 +5,15 @@ import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 from pino_core.io.bundle import HMSM_WEIGHTS, PRIOR_WEIGHTS
 from pino_core.io.model import Model
 from pino_core.physics.problem import Solver
 from pino_core.support.errors import BundleError, InputError
-from pino_core.support.parallel import Workers
+from pino_core.support.files import StrPath
+from pino_core.support.parallel import LocalWorkers, Workers
 
 _MAX_LINKS = 2**20  # an evaluation makes one for each track
 _COUNTS = ("threads", "max_moves", "num_probes", "max_epochs", "block_size", "codebook_size")
@@ -31,6 +33,9 @@ class MethodSettings:
         block_size: J of SEBO.
         restarts: given a budget, SEBO starts again from random coders until that ends.
         codebook_size, training_seed: of the Lloyd table.
+        checkpoint: the file in which `exact` saves its progress, and from which it resumes.
+        float64: `exact` screens coders in float64, not float32.
+        show_progress: `exact` shows its progress on stderr.
         workers: where to spread a method's work; by default, on this machine's cores.
     """
 
@@ -45,6 +50,9 @@ class MethodSettings:
     restarts: bool = False
     codebook_size: int = 1024
     training_seed: int = 0
+    checkpoint: StrPath | None = None
+    float64: bool = False
+    show_progress: bool = False
     workers: Workers | None = None
 
     def __post_init__(self) -> None:
@@ -61,6 +69,7 @@ class Method:
     Attributes:
         reads: the `MethodSettings` that it reads, and `budget_ms` and `seed` if those matter.
         parts: what the setting `without` may leave out.
+        caps_budget: whether its budget has the usual maximum.
         weights: the file that it needs in the model's bundle.
     """
 
@@ -70,6 +79,7 @@ class Method:
     reads: tuple[str, ...] = ()
     parts: tuple[str, ...] = ()
     takes_scenes: bool = False
+    caps_budget: bool = True
     needs_torch: bool = False
     weights: str | None = None
 
@@ -130,6 +140,18 @@ def _search(model: Model, settings: MethodSettings) -> Solver:
     codebook = None if settings.without else load_codebook(model)
     threads = settings.threads or 1
     return Search(model.network, codebook, max_moves=settings.max_moves, threads=threads)
+
+
+def _exact(model: Model, settings: MethodSettings) -> Solver:
+    from pino_core.search.exact.solver import Exact, ExactSettings
+
+    exact_settings = ExactSettings(
+        use_float64=settings.float64,
+        checkpoint=None if settings.checkpoint is None else Path(settings.checkpoint),
+        show_progress=settings.show_progress,
+    )
+    workers = settings.workers or LocalWorkers(settings.threads)
+    return Exact(model.network, exact_settings, workers=workers)
 
 
 def _prior(model: Model, settings: MethodSettings) -> Solver:
@@ -239,6 +261,14 @@ _REGISTRY = (
         reads=("budget_ms", "seed", "backend", "threads", "without"),
         parts=("codebook", "prior", "pino", "search"),
         takes_scenes=True,
+    ),
+    Method(
+        "exact",
+        "every coder in turn, which proves that the answer is the best",
+        _exact,
+        reads=("budget_ms", "threads", "checkpoint", "float64", "show_progress", "workers"),
+        takes_scenes=True,  # some, and it says why it refuses the others
+        caps_budget=False,
     ),
 )
 

@@ -63,7 +63,11 @@ class MethodSolver:
         if not isinstance(seed, Integral) or seed < 0:
             raise InputError(f"the seed must be a whole number of at least 0; got {seed!r}")
         pins.to_array(self.model.network.num_switches)
-        for index, problem in enumerate(self._problems(channels, pins)):
+        problems = self._problems(channels, pins)
+        if solve_all := getattr(self._solver, "solve_all", None):  # it takes several in one pass
+            yield from solve_all(list(problems), budget_ms)
+            return
+        for index, problem in enumerate(problems):
             yield self._solver.solve(problem, np.random.default_rng([seed, index]), budget_ms)
 
     def _problems(self, channels: Sequence[Any], pins: Pins) -> Iterator[Problem]:
@@ -124,7 +128,7 @@ def solve(
 
 def check_request(method: Method, channels: Sequence[Any], budget_ms: float | None) -> None:
     """Refuse what a method cannot be asked, which needs no solver to be built."""
-    if budget_ms is not None:
+    if budget_ms is not None and method.caps_budget:
         check_budget(budget_ms)
     if not method.takes_scenes and any(isinstance(channel, Scene) for channel in channels):
         takers = ", ".join(name for name, other in METHODS.items() if other.takes_scenes)

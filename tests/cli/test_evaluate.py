@@ -1,3 +1,4 @@
+import itertools
 import json
 from dataclasses import replace
 
@@ -32,7 +33,7 @@ def test_every_method_can_be_evaluated():
 
 def test_the_real_engine_and_baselines_make_their_figures(evaluate, tmp_path):
     status, out, err = evaluate(
-        "--objective realized --pin-open 2 --channels 2 --tracks 1 --budget-ms 1 "
+        "--objective realized --pin-open 2 --channels 2 --tracks 1 --scenes 2 --budget-ms 1 "
         "--codebook-size 4 --methods fixed,codebook,sebo --methods pino,search,auto"
     )
     assert status == 0
@@ -40,13 +41,22 @@ def test_the_real_engine_and_baselines_make_their_figures(evaluate, tmp_path):
     assert [line.split()[0] for line in out.splitlines()[:3]] == ["method", "fixed", "codebook,"]
     results = json.loads((tmp_path / "out/results.json").read_text())
     assert results["settings"]["objective"] == "realized"
-    for figure in ("gain", "time", "gain-time", "tracking", "ablation"):
+    for figure in ("gain", "time", "gain-time", "tracking", "ablation", "ofdm", "mimo"):
         assert (tmp_path / f"out/{figure}.png").stat().st_size > 10_000
         assert len((tmp_path / f"out/{figure}.csv").read_text().splitlines()) == 1 + len(
             results[figure]
         )
     # The reference is exhaustive here, so nothing that keeps the pin can beat it.
     assert all(0 < row["share"] < 1 + 1e-4 for row in results["gain"] + results["ablation"])
+    for figure in ("ofdm", "mimo"):
+        sebo, fixed = (
+            [row for row in results[figure] if row["method"] == name] for name in ("sebo", "fixed")
+        )
+        assert [row["snr_db"] for row in sebo] == [-10, 0, 10, 20, 30]
+        assert all(low["rate"] < high["rate"] for low, high in itertools.pairwise(sebo))
+        ratios = [a["rate"] / b["rate"] for a, b in zip(sebo, fixed, strict=True)]
+        assert [row["ratio"] for row in sebo] == pytest.approx(ratios)
+        assert 0.999 < min(ratios) < max(ratios)
     assert {row["iterations"] for row in results["ablation"] if row["without"] == "pino"} == {0}
 
 

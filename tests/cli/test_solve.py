@@ -21,6 +21,11 @@ def _files(tmp_path, monkeypatch):
     np.save("small.npy", complex_normal(rng, 2, 8, 8))
     np.save("square.npy", complex_normal(rng, 8, 8))
     np.save("channels.npy", complex_normal(rng, 3, 144))
+    wanted, unwanted = complex_normal(rng, 2, 2, 3, 2, 8)
+    np.savez("scenes.npz", desired=wanted, interference=unwanted, noise_power=0.1)
+    np.savez("quiet.npz", desired=wanted)
+    np.savez("mimo.npz", desired=complex_normal(rng, 2, 3, 1, 2, 8), noise_power=0.1)
+    np.savez("far.npz", desired=complex_normal(rng, 2, 1, 1, 144), subcarrier_hz=[5e9])
 
 
 def solve(capsys, command):
@@ -73,6 +78,47 @@ def test_a_flag_that_the_method_ignores_gets_one_warning(capsys, caplog, flags, 
     assert [warning in message for message in caplog.messages] == [True]
 
 
+@pytest.mark.parametrize("method", ["auto", "pino", "search", "sebo", "fixed"])
+def test_scenes_get_their_true_rate_and_sinr(capsys, method):
+    lines = solve(capsys, f"scenes.npz --antenna small.npz --flat --method {method}")
+    with np.load("scenes.npz") as file:
+        scenes = zip(lines, file["desired"], file["interference"], strict=True)
+    for line, *channels in scenes:
+        wanted, unwanted = (
+            np.array([sum(oracle.gain(SMALL, g, bits(line)) for g in tone) for tone in part])
+            for part in channels
+        )
+        sinr = wanted / (unwanted + 0.1)
+        assert line["rate"] == pytest.approx(np.log2(1 + sinr).mean())
+        assert line["sinr_db"] == pytest.approx(10 * np.log10(sinr.mean()))
+        assert "coders" not in line
+
+
+def test_scenes_with_no_noise_power_have_no_rate(capsys):
+    lines = solve(capsys, "quiet.npz --antenna small.npz --flat --method sebo")
+    assert [(line["rate"], line["sinr_db"]) for line in lines] == [(None, None)] * 2
+
+
+def test_mimo_prints_every_antennas_coder(capsys):
+    command = "mimo.npz --antenna small.npz --method search --max-moves 200"
+    lines = solve(capsys, command)
+    assert [(len(line["coders"]), line["coders"][0]) for line in lines] == [
+        (3, line["coder"]) for line in lines
+    ]
+    assert main(["solve", *command.split()]) == 0
+    heads, *rows = capsys.readouterr().out.splitlines()
+    assert heads.split()[:4] == ["scene", "coder", "bit/s/Hz", "SINR"]
+    assert [row[9:16] for row in rows] == [coder for line in lines for coder in line["coders"]]
+    assert float(rows[3].split()[2]) == pytest.approx(lines[1]["rate"], abs=1e-3)
+
+
+def test_exact_proves_the_best_coder_and_takes_a_long_budget(capsys):
+    lines = solve(capsys, "small.npy --antenna small.npz --method exact --budget-ms 600000")
+    for line, matrix in zip(lines, np.load("small.npy"), strict=True):
+        assert line["gain"] == pytest.approx(oracle.best_gain(SMALL, matrix.sum(axis=1) / 8**0.5))
+        assert line["is_optimal"] is True
+
+
 def test_a_plain_solve_logs_nothing(capsys, caplog):
     solve(capsys, "small.npy --antenna small.npz --budget-ms 1 --seed 1 --threads 1 --backend auto")
     assert caplog.messages == []
@@ -97,6 +143,9 @@ def test_python_gives_the_commands_coders(capsys):
         ("channels.npy --method hmsm", "pino train"),
         ("small.npy --method prior --antenna small.npz", "pino train"),
         ("channels.npy --method sebo --block-size 21", "1 to 20"),
+        ("mimo.npz --antenna small.npz --method codebook", "codebook takes only single channels"),
+        ("scenes.npz --antenna small.npz", "--flat"),
+        ("far.npz --method fixed", "band"),
         ("channels.npy --pin-open 40", "switch 40"),
         ("channels.npy --bundle .", "manifest.json is missing"),
         ("channels.npy --seed -1", "whole number"),

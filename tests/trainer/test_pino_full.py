@@ -1,5 +1,7 @@
 """The paper's five modules and its training loop."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,8 @@ import torch
 
 from pino_core.antenna.multiport import reference_antenna
 from pino_core.antenna.switch import Switch
-from pino_core.channels.fading import rayleigh_channels
+from pino_core.channels.fading import rayleigh_channels, rayleigh_scene
+from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins
 from pino_core.physics.objective import OBJECTIVES, Objective
 from pino_core.physics.problem import Problem
@@ -21,7 +24,7 @@ from pino_trainer.pino.gumbel_sigmoid import annealed_temperature, gumbel_noise,
 from pino_trainer.pino.hard_decision import hard_decision
 from pino_trainer.pino.physics_engine import PhysicsEngine
 from pino_trainer.pino.tensor_initialization import initialize_tensor, virtual_channel
-from pino_trainer.pino_full import Epoch, PinoFull, PinoSettings, has_converged
+from pino_trainer.pino_full import PAPER_RULE, Epoch, PinoFull, PinoSettings, has_converged
 from tests import oracle
 
 SMALL = oracle.random_antenna(4, 8, switch=Switch(on_ohm=1 + 2j, off_ohm=5 - 900j))
@@ -79,7 +82,7 @@ def test_a_hard_code_is_open_with_the_sigmoid_of_its_logit_at_any_temperature():
     assert [annealed_temperature(t, 1, 0.5, 0.2) for t in range(4)] == [1, 0.5, 0.25, 0.2]
 
 
-def test_the_networks_input_is_a_matrix_of_the_given_channel():
+def test_the_resnets_input_is_a_matrix_of_the_given_channel():
     channel = problem_for(SMALL).channel
     matrix = virtual_channel(channel, np.random.default_rng(0))
     assert matrix @ np.full(8, 8**-0.5) == pytest.approx(channel)
@@ -111,7 +114,80 @@ def test_training_raises_the_mean_gain_and_keeps_pins(name, scale):
     assert result.gain / max(epoch.max_hard_gain for epoch in epochs) == pytest.approx(1)
 
 
-def test_the_real_network_gives_one_trace_for_a_seed():
+def test_the_papers_rule_stops_on_the_dual_test_with_that_epochs_best_probe():
+    problem, rule = problem_for(SMALL), replace(PAPER_RULE, num_probes=16)
+    result, epochs = PinoFull(problem.network, rule, backbone=Ones).trace(
+        problem, np.random.default_rng(0)
+    )
+    met = [has_converged(epochs[:n], rule, problem.gain_scale) for n in range(len(epochs) + 1)]
+    assert (result.stopped_by, met.index(True)) == ("converged", len(epochs))
+    assert result.gain == pytest.approx(epochs[-1].max_hard_gain)
+
+    # Stopped while the probes still differ, it gives up the better coders of earlier epochs.
+    early = replace(rule, num_probes=1, learning_rate=1e-9, max_epochs=30)
+    result, epochs = PinoFull(problem.network, early, backbone=Ones).trace(
+        problem, np.random.default_rng(0)
+    )
+    assert result.gain == pytest.approx(epochs[-1].max_hard_gain)
+    assert result.gain < 0.99 * max(epoch.max_hard_gain for epoch in epochs)
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.parametrize("snr_db", [None, 10.0])
+def test_the_soft_goal_of_a_binary_code_is_the_scenes_true_one(name, snr_db):
+    antenna, rng = reference_antenna(), np.random.default_rng(0)
+    subcarriers_hz = [2.37e9, 2.405e9, 2.43e9]
+    scene = rayleigh_scene(
+        rng,
+        72,
+        snr_db=snr_db,
+        subcarrier_hz=subcarriers_hz,
+        num_transmitters=2,
+        num_interferers=2 if snr_db else 0,
+    )
+    problem, coders = Problem(Network(antenna, Objective(name)), scene), rng.integers(0, 2, (2, 39))
+
+    def expected(coder):
+        def power(channels, s):
+            at = antenna.at(subcarriers_hz[s])
+            return sum(oracle.gain(at, channel, coder, name) for channel in channels[s])
+
+        wanted = np.array([power(scene.desired, s) for s in range(3)])
+        if snr_db is None:
+            return wanted.mean() / problem.gain_scale
+        unwanted = np.array([power(scene.interference, s) for s in range(3)])
+        return np.log2(1 + wanted / (unwanted + 0.1)).mean()
+
+    form = problem.form()
+    physics = PhysicsEngine(form, short_ohm=1e-8, open_ohm=1e13)
+    soft = physics.scene_goals(torch.tensor(coders), form)
+    assert soft.numpy() == pytest.approx([expected(coder) for coder in coders], rel=1e-3)
+
+
+@pytest.mark.parametrize("snr_db", [-60.0, 20.0])
+def test_training_raises_a_scenes_rate_however_small_it_is(snr_db):
+    rng = np.random.default_rng(0)
+    scene = rayleigh_scene(rng, SMALL.num_angles, snr_db=snr_db, num_interferers=1)
+    problem = Problem(Network(SMALL), scene, Pins(open=(2,)))
+    solver = PinoFull(problem.network, replace(PAPER_RULE, max_epochs=60), backbone=Ones)
+    result, epochs = solver.trace(problem, rng)
+    assert epochs[-1].mean_hard_gain > 1.3 * epochs[0].mean_hard_gain
+    assert result.rate == pytest.approx(epochs[-1].max_hard_gain)
+    assert result.coder[1] == 1
+
+
+def test_mimo_ends_where_no_antenna_can_do_better_alone():
+    antenna, rng = oracle.random_antenna(2, 3), np.random.default_rng(0)
+    desired = rayleigh_channels(rng, 4, antenna.num_angles).reshape(2, 1, 2, -1)
+    problem = Problem(Network(antenna), Scene(desired=desired, noise_power=0.1))
+    solver = PinoFull(problem.network, PinoSettings(max_epochs=2), backbone=Ones)
+    result = solver.solve(problem, rng)
+    first, second = result.coders
+    moves = [pair for coder in oracle.all_coders(3) for pair in ([coder, second], [first, coder])]
+    assert result.rate == pytest.approx(problem.rates(moves).max())
+
+
+def test_the_real_resnet_gives_one_trace_for_a_seed():
     problem = problem_for(SMALL)
     solver = PinoFull(problem.network, PinoSettings(max_epochs=3, num_probes=4))
     (result, first), (_, second) = (solver.trace(problem, np.random.default_rng(1)) for _ in "ab")

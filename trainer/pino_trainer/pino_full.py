@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from pino_core.search.turns import solve_in_turns
 from torch import Tensor, nn
 
 from pino_core.physics.coder import apply_pins
@@ -23,7 +24,8 @@ from pino_trainer.pino.tensor_initialization import initialize_tensor, virtual_c
 from pino_trainer.weights import training_device
 
 MAX_PROBES = 4096
-_MAX_MATRIX_VALUES = 2**26  # M·Q², of which autograd holds several complex copies
+_MAX_MATRIX_VALUES = 2**26  # M·Q² at each frequency, of which autograd holds several copies
+_SKETCH_FREQUENCIES, _SKETCH_TONES = 16, 64  # these cost a fraction of the ResNet's time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +86,10 @@ The loads are near enough to a short and an open for the soft gain to meet the h
 
 @dataclass(frozen=True, kw_only=True)
 class Epoch:
-    """One epoch's figures over the M probes, on the scale of the problem's own channel."""
+    """One epoch's figures over the M probes, on the scale of the problem's own channel.
+
+    For a scene with a noise power, each gain is a rate in bit/s/Hz.
+    """
 
     temperature: float
     loss: float
@@ -128,26 +133,25 @@ class PinoFull:
             )
         self.network, self.settings = network, settings
         self._clock, self._backbone, self._device = clock, backbone, training_device()
-        self._physics = PhysicsEngine(
-            network, short_ohm=settings.short_ohm, open_ohm=settings.open_ohm, dtype=torch.complex64
-        ).to(self._device)
 
     def solve(
         self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
     ) -> Result:
+        if len(problem.coder_shape) > 1:
+            return solve_in_turns(self, problem, rng, budget_ms)
         return self.trace(problem, rng, budget_ms)[0]
 
     def trace(
         self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
     ) -> tuple[Result, list[Epoch]]:
-        """Solve, and give every epoch's figures as well."""
+        """Solve for one antenna, and give every epoch's figures as well."""
         started_ns, deadline_ns = self._clock.now_ns(), NEVER_NS
         if budget_ms is not None:
             check_budget(budget_ms)
             deadline_ns = started_ns + int(budget_ms * 1e6)
         settings = self.settings
         best = apply_pins(np.ones(self.network.num_switches, np.uint8), problem.pins)
-        best_gain, stopped_by, epoch_ns = -1.0, "work", 0
+        best_score, stopped_by, epoch_ns = -1.0, "work", 0
         epochs: list[Epoch] = []
         run = None
         while len(epochs) < settings.max_epochs:
@@ -159,9 +163,10 @@ class PinoFull:
             epoch, coder = run.step(len(epochs))
             epoch_ns = self._clock.now_ns() - before_ns
             epochs.append(epoch)
-            if epoch.max_hard_gain > best_gain or not settings.keep_best:
-                best, best_gain = coder, epoch.max_hard_gain
-            if has_converged(epochs, settings, problem.gain_scale):
+            score = problem.scores(coder)[0]  # on every subcarrier, unlike the epoch's figures
+            if score > best_score or not settings.keep_best:
+                best, best_score = coder, score
+            if has_converged(epochs, settings, run.goal.scale):
                 stopped_by = "converged"
                 break
         result = problem.result(
@@ -174,17 +179,58 @@ class PinoFull:
         return result, epochs
 
 
+class _Goal:
+    """What the probes maximise: a channel's gain, or the rate or gain on a sketch of a scene.
+
+    Attributes:
+        scale: the goal's usual size. The loss and the tolerances are in this unit.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: PinoSettings,
+        device: torch.device,
+        rng: np.random.Generator,
+    ) -> None:
+        self.scale, self._form = problem.gain_scale, None
+        if problem.scene is not None:
+            most = _MAX_MATRIX_VALUES // (settings.num_probes * len(problem.pins) ** 2)
+            problem = problem.sketch(min(most, _SKETCH_FREQUENCIES), _SKETCH_TONES)
+            self._form = problem.form()
+        self.hard = problem.rates if problem.has_rate else problem.gains
+        self._soft_unit = 1.0
+        if problem.has_rate:
+            guesses = hard_decision(
+                gumbel_noise(rng, (64, len(problem.pins)), problem.pins).sigmoid()
+            )
+            self.scale = self._soft_unit = float(self.hard(guesses).mean()) or 1.0
+        self._numerator = torch.tensor(problem.numerator, device=device)
+        self._physics = PhysicsEngine(
+            self._form or problem.network,
+            short_ohm=settings.short_ohm,
+            open_ohm=settings.open_ohm,
+            dtype=torch.complex64,
+        ).to(device)
+
+    def soft(self, soft_codes: Tensor) -> Tensor:
+        """(M,) F_phy, in units of `scale`."""
+        if self._form is not None:
+            return self._physics.scene_goals(soft_codes, self._form) / self._soft_unit
+        gains: Tensor = self._physics(soft_codes, self._numerator)
+        return gains
+
+
 class _Run:
     """One channel's deep prior and optimiser."""
 
     def __init__(self, solver: PinoFull, problem: Problem, rng: np.random.Generator) -> None:
         """Step 1: build the input, and draw the weights."""
         settings, device = solver.settings, solver._device
-        self._settings, self._physics = settings, solver._physics
+        self._settings, self.goal = settings, _Goal(problem, settings, device, rng)
         self._problem, self._rng = problem, rng
         matrix = virtual_channel(problem.channel / math.sqrt(problem.gain_scale), rng)
         self._input = initialize_tensor(matrix).to(device, memory_format=torch.channels_last)
-        self._numerator = torch.tensor(problem.numerator, device=device)
         with seeded_weights(rng):
             self._prior = DeepPrior(
                 solver._backbone(), settings.num_hidden, len(problem.pins), settings.logit_scale
@@ -199,7 +245,7 @@ class _Run:
 
     def step(self, number: int) -> tuple[Epoch, Bits]:
         """Run one epoch, and give its best hard code."""
-        settings, problem = self._settings, self._problem
+        settings, problem, goal = self._settings, self._problem, self.goal
 
         # Step 2: L = −(1/M) Σ F_phy(b̂), from one pass of the ResNet and M noise samples.
         temperature = annealed_temperature(
@@ -211,7 +257,7 @@ class _Run:
         noise = gumbel_noise(self._rng, (settings.num_probes, len(problem.pins)), problem.pins)
         logits = self._prior(self._input)
         soft_codes = gumbel_sigmoid(logits, noise.to(logits.device), temperature)
-        soft_gains: Tensor = self._physics(soft_codes, self._numerator)
+        soft_gains = goal.soft(soft_codes)
         loss = -soft_gains.mean()
 
         # Step 3: update the weights.
@@ -223,12 +269,12 @@ class _Run:
 
         # Step 4: score the hard codes, exactly.
         coders = hard_decision(soft_codes)
-        hard_gains = problem.gains(coders)
+        hard_gains = goal.hard(coders)
         epoch = Epoch(
             temperature=temperature,
-            loss=loss.item() * problem.gain_scale,
-            mean_soft_gain=-loss.item() * problem.gain_scale,
-            max_soft_gain=soft_gains.max().item() * problem.gain_scale,
+            loss=loss.item() * goal.scale,
+            mean_soft_gain=-loss.item() * goal.scale,
+            max_soft_gain=soft_gains.max().item() * goal.scale,
             mean_hard_gain=float(hard_gains.mean()),
             max_hard_gain=float(hard_gains.max()),
         )

@@ -1,6 +1,7 @@
 """`pino evaluate`: compare the methods on an antenna, and draw the paper's figures."""
 
 import argparse
+import itertools
 import logging
 import sys
 from dataclasses import replace
@@ -9,16 +10,25 @@ from typing import Any
 
 from pino_cli import options
 from pino_cli.methods import METHODS
-from pino_trainer.evaluation.settings import FIGURES, PRESETS
+from pino_trainer.evaluation.settings import FIGURES, PRESETS, RATE_FIGURES
 
 _SIZES = {
     "--channels": ("num_channels", "Rayleigh channels"),
     "--slow-channels": ("num_slow_channels", "how many of them pino-full and SEBO with J = 20 get"),
     "--sweep-channels": ("num_sweep_channels", "how many of them each M of the probes figure gets"),
     "--tracks": ("num_tracks", "moving channels at each Doppler frequency"),
+    "--scenes": ("num_scenes", "scenes at each SNR of the ofdm and mimo figures"),
     "--max-epochs": ("max_epochs", "the most epochs of pino-full"),
     "--codebook-size": ("codebook_size", "entries of the Lloyd table"),
 }
+_OF_ONE_METHOD = (
+    ("--sweep-channels", "num_sweep_channels", "pino-full"),
+    ("--probes", "probes", "pino-full"),
+    ("--max-epochs", "max_epochs", "pino-full"),
+    ("--codebook-size", "codebook_size", "codebook"),
+)
+
+_log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -93,15 +103,27 @@ def run(args: argparse.Namespace) -> int:
         **sizes,
     )
     model = options.model_from(args)
-    logging.getLogger("pino_edge").setLevel(logging.WARNING)  # or each engine names its back end
+    for flag, name, reader in _OF_ONE_METHOD:
+        if name in sizes and args.methods and reader not in args.methods:
+            _log.warning("%s is ignored, since %s is not among --methods", flag, reader)
     with open_workers(args.scheduler) as workers:
         tables = evaluate(
             model, settings, args.out, workers=workers, methods=METHODS, reuse=args.reuse
         )
     if rows := tables.get("gain") or tables.get("time"):
         _print_methods(rows)
+    for name in RATE_FIGURES:
+        if name in tables:
+            _print_rates(name, tables[name])
     print(f"wrote results.json, tables and figures to {args.out}", file=sys.stderr)
     return 0
+
+
+def _print_rates(name: str, rows: list[dict[str, Any]]) -> None:
+    snrs_db = dict.fromkeys(row["snr_db"] for row in rows)
+    print(f"{name + ', bit/s/Hz':<32}" + "".join(f"{snr_db:>6g} dB" for snr_db in snrs_db))
+    for series, group in itertools.groupby(rows, lambda row: row["series"]):
+        print(f"{series:<32}" + "".join(f"{row['rate']:>9.2f}" for row in group))
 
 
 def _print_methods(rows: list[dict[str, Any]]) -> None:

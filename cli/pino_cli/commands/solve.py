@@ -25,6 +25,9 @@ _SETTINGS = {
     "paper_rule": (_SWITCH, "the paper's weight decay, convergence test and answer, not ours"),
     "block_size": (_COUNT, "the block size J, from 1 to 20 (default: 10)"),
     "codebook_size": (_COUNT, "the entries of the Lloyd table (default: 1024)"),
+    "checkpoint": ({"type": Path, "metavar": "FILE"}, "save progress here, and resume from it"),
+    "float64": (_SWITCH, "screen coders in float64, which is slower"),
+    "workers": ({"metavar": "ADDRESS"}, "a trusted Dask scheduler to spread the work on"),
 }
 _SHARED_SETTINGS = ("budget_ms", "seed", "backend", "threads")
 _JSON_FIELDS = (
@@ -55,15 +58,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--budget-ms",
         type=float,
         metavar="B",
-        help="the time for each channel, at most 10000 (default: 10 for auto, pino and search; "
-        "the others run to their end)",
+        help="the time for each channel, at most 10000 except for exact (default: 10 for auto, "
+        "pino and search; the others run to their end)",
     )
     parser.add_argument("--seed", type=options.seed, metavar="S", help="(default: 0)")
     parser.add_argument("--json", action="store_true", help="print a JSON line for each channel")
     add_engine_arguments(parser)
     parser.set_defaults(backend=None, threads=None)  # to tell which were given
     for name, (form, summary) in _SETTINGS.items():
-        parser.add_argument(_flag(name), **form, help=f"for {readers_of(name)}: {summary}")
+        parser.add_argument(
+            _flag(name), dest=name, **form, help=f"for {readers_of(name)}: {summary}"
+        )
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "methods:" + "".join(f"\n  {m.name:<10} {m.summary}" for m in METHODS.values())
 
@@ -83,9 +88,13 @@ def run(args: argparse.Namespace) -> int:
     check_request(method, channels, args.budget_ms)
     if args.flat and not has_scenes:
         _log.warning("--flat is ignored, since %s holds channels and not scenes", args.channels)
-    logging.getLogger("pino_edge").setLevel(logging.WARNING)  # --json names the back end
     with contextlib.ExitStack() as stack:
-        solver = stack.enter_context(MethodSolver(method, model, _settings(args, method)))
+        settings = _settings(args, method) | {"show_progress": True}
+        if "workers" in settings:
+            from pino_trainer.dask_workers import open_workers
+
+            settings["workers"] = stack.enter_context(open_workers(args.workers))
+        solver = stack.enter_context(MethodSolver(method, model, settings))
         results = solver.solve_each(channels, args.budget_ms, pins, args.seed or 0)
         for index, result in enumerate(results):
             for warning in result.warnings:
@@ -98,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return "--scheduler" if name == "workers" else "--" + name.replace("_", "-")
 
 
 def _settings(args: argparse.Namespace, method: Method) -> dict[str, Any]:
@@ -127,7 +136,8 @@ def _as_rows(index: int, result: Result, has_scenes: bool, has_rates: bool) -> s
     cells["realized"] = f"{result.realized_gain:.4g}", ">10"
     cells["return loss"] = f"{result.return_loss_db:.2f} dB", ">11"
     cells["ms"] = f"{result.elapsed_ms:.3f}", ">9"
-    cells["found by"] = result.stage + (", proven best" if result.is_optimal else ""), ""
+    doubt = ", unproven" if result.stage == "exact" else ""
+    cells["found by"] = result.stage + (", proven best" if result.is_optimal else doubt), ""
     heads = "  ".join(format(head, form) for head, (_, form) in cells.items())
     row = "  ".join(format(text, form) for text, form in cells.values())
     return "\n".join([heads] * (index == 0) + [row] + [" " * 9 + coder for coder in others])

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from pino_core.channels.scene import Scene
 from pino_core.io.model import Model
 from pino_core.physics.coder import Pins
 from pino_core.physics.problem import Solver
@@ -34,7 +35,7 @@ class Engine(Protocol):
 
     def update(
         self,
-        channel: Complex,
+        channel: Complex | Scene,
         pins: Pins,
         rng: np.random.Generator,
         budget_ms: float | None,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 
 from pino_core.io.bundle import CODEBOOK, PRIOR_GRAPH, PRIOR_WEIGHTS
 from pino_core.io.model import Model
+from pino_core.physics.coder import FREE
 from pino_core.support.errors import InputError
 from pino_trainer.evaluation.interfaces import Methods
 from pino_trainer.evaluation.settings import FIGURES, EvaluationSettings, check_names
@@ -14,6 +15,8 @@ _PROBES = (8, 16, 32, 64, 128, 256)
 _BUDGETS_MS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 _ABLATION_BUDGETS_MS = (0.1, 1.0, 10.0, 100.0)
 _ITERATIONS = (1, 2, 4, 8, 16, 32, 64)
+_SNRS_DB = (-10.0, 0.0, 10.0, 20.0, 30.0)
+_MOST_SWITCHES_TO_PROVE = 24  # a fraction of a second for each channel
 _CYCLES_AN_UPDATE = (0.003, 0.01, 0.03, 0.1, 0.3)  # f_D·T: correlations from 0.9999 to 0.29
 _log = logging.getLogger(__name__)
 
@@ -29,6 +32,7 @@ class System:
         without: the part of the method left out, or `link` to keep no state between updates.
         doppler_hz: if set, a trial is a moving channel's whole track.
         paper_rule: if set, `pino-full` runs as the paper has it.
+        scene, snr_db: if set, a trial is a scene of this kind, `ofdm` or `mimo`.
     """
 
     method: str
@@ -39,6 +43,8 @@ class System:
     without: str | None = None
     doppler_hz: float | None = None
     paper_rule: bool | None = None
+    scene: str | None = None
+    snr_db: float | None = None
 
     @property
     def key(self) -> str:
@@ -48,7 +54,9 @@ class System:
 
     @property
     def reference(self) -> "System":
-        """The reference search on the same channels."""
+        """What it is measured against: the reference search, or on scenes a fixed antenna."""
+        if self.scene is not None:
+            return System("fixed", scene=self.scene, snr_db=self.snr_db)
         return System("reference", doppler_hz=self.doppler_hz)
 
     @property
@@ -58,7 +66,7 @@ class System:
 
 @dataclass(frozen=True)
 class Point:
-    """A system's place in a figure, on the first `count` channels or tracks."""
+    """A system's place in a figure, on the first `count` channels, tracks or scenes."""
 
     series: str
     system: System
@@ -149,6 +157,8 @@ def _points(figure: str, model: Model, settings: EvaluationSettings) -> Iterator
             yield from _tracking(settings)
         case "ablation":
             yield from _ablation(model, count)
+        case "ofdm" | "mimo":
+            yield from _rates(figure, settings)
 
 
 def _budgeted(model: Model) -> list[tuple[System, str]]:
@@ -174,6 +184,11 @@ def _unbudgeted(model: Model, settings: EvaluationSettings) -> Iterator[Point]:
         for num_probes in dict.fromkeys(settings.probes):
             system = System("pino-full", num_probes=num_probes, paper_rule=paper_rule)
             yield Point(f"pino-full, M = {num_probes}{suffix}", system, slow)
+    num_free = (settings.pins.to_array(model.network.num_switches) == FREE).sum()
+    if num_free <= _MOST_SWITCHES_TO_PROVE:
+        yield Point("exact", System("exact"), count)
+    elif "exact" in settings.methods:
+        yield Point("exact", System("exact"), slow)
 
 
 def _tracking(settings: EvaluationSettings) -> Iterator[Point]:
@@ -186,6 +201,18 @@ def _tracking(settings: EvaluationSettings) -> Iterator[Point]:
                     method, budget_ms=settings.budget_ms, without=without, doppler_hz=doppler_hz
                 )
                 yield Point(series, system, settings.num_tracks)
+
+
+def _rates(scene: str, settings: EvaluationSettings) -> Iterator[Point]:
+    budget_ms = settings.budget_ms
+    for series, system in (
+        (f"auto, {budget_ms:g} ms", System("auto", budget_ms=budget_ms)),
+        ("sebo, J = 10", System("sebo", block_size=10)),
+        (f"pino, {budget_ms:g} ms, no prior", System("pino", budget_ms=budget_ms, without="prior")),
+        ("fixed", System("fixed")),
+    ):
+        for snr_db in _SNRS_DB:
+            yield Point(series, replace(system, scene=scene, snr_db=snr_db), settings.num_scenes)
 
 
 def _ablation(model: Model, count: int) -> Iterator[Point]:

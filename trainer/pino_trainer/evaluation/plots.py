@@ -24,6 +24,7 @@ _COLOURS = {
     "hmsm": "#6a3d9a",
     "prior": "#8c564b",
     "fixed": "#666666",
+    "exact": "#000000",
 }
 _MARKERS = "s^Dv"
 _SHARE_LABEL = "share of the reference search's gain (%)"
@@ -255,6 +256,23 @@ def _ablation(figure: Figure, rows: list[Row]) -> None:
         (_stages if name == "stages" else _prior)(axes, panels[name])
 
 
+def _rates(figure: Figure, rows: list[Row]) -> None:
+    figure.set_size_inches(11, 4.5)
+    left, right = figure.subplots(1, 2)
+    for series in _groups(rows, "series").values():
+        _curve(left, series, "snr_db", "rate", label=_label(series[0], rows))
+        _curve(right, series, "snr_db", "ratio")
+    for axes, label in (
+        (left, "mean rate (bit/s/Hz)"),
+        (right, "mean rate over the fixed antenna's"),
+    ):
+        axes.set(xlabel="SNR of an isotropic antenna (dB)", xticks=list(_groups(rows, "snr_db")))
+        axes.set_ylabel(label)
+        axes.set_ylim(bottom=0)
+    left.legend()
+    figure.suptitle(f"{rows[0]['scene'].upper()}: rate against SNR")
+
+
 _DRAWERS: dict[str, Callable[[Figure, list[Row]], None]] = {
     "convergence": _convergence,
     "probes": _probes,
@@ -263,4 +281,6 @@ _DRAWERS: dict[str, Callable[[Figure, list[Row]], None]] = {
     "gain-time": _gain_time,
     "tracking": _tracking,
     "ablation": _ablation,
+    "ofdm": _rates,
+    "mimo": _rates,
 }

@@ -20,7 +20,8 @@ from pino_trainer.evaluation import plots
 from pino_trainer.evaluation.interfaces import Methods
 from pino_trainer.evaluation.plan import Plan, Point, System, make_plan
 from pino_trainer.evaluation.portable import PortableModel
-from pino_trainer.evaluation.settings import PAPER_EPOCHS, EvaluationSettings
+from pino_trainer.evaluation.scenes import describe_scene
+from pino_trainer.evaluation.settings import PAPER_EPOCHS, RATE_FIGURES, EvaluationSettings
 from pino_trainer.evaluation.store import Store, describe, open_for_reuse, open_store, write_json
 from pino_trainer.evaluation.tables import Tables, make_tables, write_csv
 from pino_trainer.evaluation.trials import Bench
@@ -159,8 +160,12 @@ def _caption(figure: str, points: list[Point], model: Model, settings: Evaluatio
         parts.append(f"{num_pinned} pinned")
     if figure in ("gain", "gain-time", "ablation"):
         parts.append(f"{settings.num_channels} Rayleigh channels")
+    if figure in RATE_FIGURES:
+        parts += [f"{settings.num_scenes} Rayleigh scenes", describe_scene(figure, network.antenna)]
     if figure != "convergence":
-        parts.append("95% intervals" if figure == "time" else "paired 95% intervals")
+        parts.append(
+            "95% intervals" if figure in ("time", *RATE_FIGURES) else "paired 95% intervals"
+        )
     if settings.max_epochs != PAPER_EPOCHS and any(p.system.method == "pino-full" for p in points):
         parts.append(f"pino-full limited to {settings.max_epochs} epochs")
     if settings.cpu_time and figure in ("time", "gain-time"):

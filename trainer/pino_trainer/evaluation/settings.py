@@ -6,7 +6,17 @@ from dataclasses import dataclass, field
 from pino_core.physics.coder import Pins
 from pino_core.support.errors import InputError
 
-FIGURES = ("convergence", "probes", "gain", "time", "gain-time", "tracking", "ablation")
+RATE_FIGURES = ("ofdm", "mimo")
+FIGURES = (
+    "convergence",
+    "probes",
+    "gain",
+    "time",
+    "gain-time",
+    "tracking",
+    "ablation",
+    *RATE_FIGURES,
+)
 
 MAX_CHANNELS = 100_000
 PAPER_EPOCHS = 500
@@ -29,6 +39,7 @@ class EvaluationSettings:
         num_slow_channels: for `pino-full` and SEBO with J = 20; at most `num_channels` are used.
         num_sweep_channels: for each M of the `probes` figure; likewise.
         num_tracks: moving channels at each Doppler frequency.
+        num_scenes: at each SNR of the `ofdm` and `mimo` figures.
         budget_ms: of `auto`, `pino` and `search` wherever the budget is not swept.
         probes: each M at which `pino-full` is compared with the other methods.
         max_epochs: of `pino-full`.
@@ -42,6 +53,7 @@ class EvaluationSettings:
     num_slow_channels: int = 2
     num_sweep_channels: int = 1
     num_tracks: int = 4
+    num_scenes: int = 8
     budget_ms: float = 10.0
     probes: tuple[int, ...] = (64, 256)
     max_epochs: int = PAPER_EPOCHS
@@ -66,6 +78,6 @@ class EvaluationSettings:
 PRESETS = {
     "quick": EvaluationSettings(max_epochs=100),
     "full": EvaluationSettings(
-        num_channels=500, num_slow_channels=40, num_sweep_channels=12, num_tracks=40
+        num_channels=500, num_slow_channels=40, num_sweep_channels=12, num_tracks=40, num_scenes=200
     ),
 }

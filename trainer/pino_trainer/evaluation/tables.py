@@ -14,6 +14,7 @@ from pino_core.io.model import Model
 from pino_core.support.files import write_atomically
 from pino_trainer.evaluation.intervals import Estimate, mean, paired_difference, paired_share
 from pino_trainer.evaluation.plan import Plan, Point, table_behind
+from pino_trainer.evaluation.settings import RATE_FIGURES
 from pino_trainer.evaluation.store import Store
 
 Row = dict[str, Any]
@@ -45,6 +46,11 @@ def _values(point: Point, store: Store, name: str) -> list[float]:
     return [trial[name] for trial in store[point.system][: point.count] if name in trial]
 
 
+def _measure(point: Point) -> str:
+    """What a point is compared by."""
+    return "gain" if point.system.scene is None else "rate"
+
+
 def _columns(name: str, estimate: Estimate) -> Row:
     return {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
 
@@ -56,7 +62,16 @@ def _epochs(point: Point, store: Store) -> list[Row]:
 
 def _summary(point: Point, store: Store, model: Model) -> Row:
     gains, times_ms = _values(point, store, "gain"), _values(point, store, "elapsed_ms")
-    reference = [trial["gain"] for trial in store[point.system.reference]]
+    measure = _measure(point)
+    reference = [trial[measure] for trial in store[point.system.reference]]
+    if measure == "rate":
+        rates = _values(point, store, "rate")
+        comparison = _columns("rate", mean(rates)) | _columns(
+            "ratio", paired_share(rates, reference)
+        )
+    else:
+        comparison = _columns("share", paired_share(gains, reference))
+        comparison["reference_gain"] = mean(reference).value
     row = {
         "panel": point.panel,
         "series": point.series,
@@ -64,8 +79,7 @@ def _summary(point: Point, store: Store, model: Model) -> Row:
         **asdict(point.system),
         "num_trials": len(gains),
         **_columns("gain", mean(gains)),
-        **_columns("share", paired_share(gains, reference)),
-        "reference_gain": mean(reference).value,
+        **comparison,
         "num_timed": len(times_ms),
         **_columns("elapsed_ms", mean(times_ms)),
         **_columns("iterations", mean(_values(point, store, "iterations"))),
@@ -80,20 +94,21 @@ def _pairs(plan: Plan, store: Store) -> Iterator[Row]:
     """Every two methods of `gain`, and every two series at one place of the other comparisons."""
 
     def place(point: Point) -> Row:
-        names = ("budget_ms", "max_iterations", "doppler_hz")
-        return {"panel": point.panel, **{name: getattr(point.system, name) for name in names}}
+        names = ("budget_ms", "max_iterations", "doppler_hz", "snr_db")
+        where = {"panel": point.panel, **{name: getattr(point.system, name) for name in names}}
+        return where | {"budget_ms": None} if point.system.scene else where
 
-    for figure in ("gain", "tracking", "ablation"):
+    for figure in ("gain", "tracking", "ablation", *RATE_FIGURES):
         for first, second in itertools.combinations(plan.get(figure, []), 2):
             if figure == "gain" or place(first) == place(second):
-                gains = _values(first, store, "gain"), _values(second, store, "gain")
+                values = [_values(point, store, _measure(point)) for point in (first, second)]
                 yield {
                     "figure": figure,
                     **(dict.fromkeys(place(first)) if figure == "gain" else place(first)),
                     "first": first.series,
                     "second": second.series,
-                    "num_trials": min(map(len, gains)),
-                    **_columns("difference", paired_difference(*gains)),
+                    "num_trials": min(map(len, values)),
+                    **_columns("difference", paired_difference(*values)),
                 }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pino_core.channels.fading import channel_track, doppler_correlation, rayleigh_channels
+from pino_core.channels.scene import Scene
 from pino_core.physics.problem import Problem, Solver
 from pino_core.physics.result import Result
 from pino_core.support.arrays import Complex
@@ -16,6 +17,7 @@ from pino_core.support.parallel import Workers
 from pino_trainer.evaluation.interfaces import Engine, Methods
 from pino_trainer.evaluation.plan import System
 from pino_trainer.evaluation.portable import PortableModel
+from pino_trainer.evaluation.scenes import draw_scene
 from pino_trainer.evaluation.settings import EvaluationSettings
 
 REFERENCE_MOVES = 100_000
@@ -25,7 +27,7 @@ TRACK_UPDATES, SETTLING_UPDATES = 16, 4
 _CHANNELS, _TRACKS, _SOLVERS = range(0xE7A1_0000, 0xE7A1_0003)  # streams that no training uses
 
 Trial = dict[str, Any]
-"""`gain`, `iterations` and `elapsed_ms`. A track adds `late_gain`, and `pino-full` adds
+"""`gain`, `iterations` and `elapsed_ms`. A track adds `late_gain`, a scene `rate`, and `pino-full`
 `has_converged`, with `epochs` on the first channel."""
 
 
@@ -47,7 +49,7 @@ class Bench:
     def warm_up(self, system: System, workers: Workers) -> None:
         """Build a system, training it on `workers` if need be, so that it is fit to be timed."""
         solver, rng = self._solver(system, workers), np.random.default_rng(0)
-        channel = rayleigh_channels(rng, 1, self._model.network.num_angles)[0]
+        channel = self._draw(system, rng)
         if system.is_slow:
             solver.solve(self._problem(channel), rng, 200)
         else:
@@ -62,17 +64,26 @@ class Bench:
     def _rng(self, stream: int, index: int) -> np.random.Generator:
         return np.random.default_rng([self._settings.seed, stream, index])
 
-    def _problem(self, channel: Complex) -> Problem:
+    def _draw(self, system: System, rng: np.random.Generator) -> Complex | Scene:
+        antenna = self._model.network.antenna
+        if system.scene is not None and system.snr_db is not None:
+            return draw_scene(system.scene, system.snr_db, antenna, rng)
+        channel: Complex = rayleigh_channels(rng, 1, antenna.num_angles)[0]
+        return channel
+
+    def _problem(self, channel: Complex | Scene) -> Problem:
         return Problem(self._model.network, channel, self._settings.pins)
 
     def _on_channel(self, system: System, index: int, rng: np.random.Generator) -> Trial:
-        channel = rayleigh_channels(self._rng(_CHANNELS, index), 1, self._model.network.num_angles)
-        result, elapsed_ms, epochs = self._solve(system, channel[0], "", rng)
+        channel = self._draw(system, self._rng(_CHANNELS, index))
+        result, elapsed_ms, epochs = self._solve(system, channel, "", rng)
         trial: Trial = {
             "gain": result.gain,
             "iterations": result.pino_iterations,
             "elapsed_ms": elapsed_ms,
         }
+        if result.rate is not None:
+            trial["rate"] = result.rate
         if epochs:
             trial["has_converged"] = result.stopped_by == "converged"
         if epochs and index == 0:
@@ -101,7 +112,7 @@ class Bench:
         return dict(zip(names, np.mean(rows, axis=0).tolist(), strict=True))
 
     def _solve(
-        self, system: System, channel: Complex, link_id: str, rng: np.random.Generator
+        self, system: System, channel: Complex | Scene, link_id: str, rng: np.random.Generator
     ) -> tuple[Result, float, list[Any]]:
         """The result, the ms from channel to result, and the epochs of `pino-full`."""
         epochs: list[Any] = []
