@@ -1,5 +1,8 @@
 from .antenna.multiport import Antenna, load_antenna, reference_antenna, save_antenna
+from .antenna.simulation import simulate_grid
 from .antenna.switch import Switch
+from .calibration.calibrate import Calibration, calibrate
+from .calibration.coder_list import calibration_coders
 from .channels.fading import (
     channel_track,
     channel_vector,
@@ -13,6 +16,8 @@ from .channels.scene import Scene
 from .io.channel_files import load_channels_or_scenes
 from .io.importing.api import import_antenna
 from .io.model import load_model
+from .io.reflections import read_reflections
+from .io.switch_parts import SwitchParts
 from .physics.coder import Pins
 from .physics.problem import Problem
 from .physics.result import Result
@@ -21,6 +26,7 @@ from .support.errors import BundleError, InputError
 __all__ = [
     "Antenna",
     "BundleError",
+    "Calibration",
     "InputError",
     "Paths",
     "Pilots",
@@ -29,6 +35,9 @@ __all__ = [
     "Result",
     "Scene",
     "Switch",
+    "SwitchParts",
+    "calibrate",
+    "calibration_coders",
     "channel_track",
     "channel_vector",
     "doppler_correlation",
@@ -38,7 +47,9 @@ __all__ = [
     "load_model",
     "rayleigh_channels",
     "rayleigh_scene",
+    "read_reflections",
     "reference_antenna",
     "save_antenna",
     "scene_from_paths",
+    "simulate_grid",
 ]
