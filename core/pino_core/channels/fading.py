@@ -21,6 +21,8 @@ def channel_vector(
     The transmit pattern e_T is (1, …, 1)/√(2K) unless another is given.
     """
     size = 2 * num_angles
+    if type(channel) is np.ndarray and channel.shape == (size,) and channel.dtype.char in "FD":
+        return channel.astype(np.complex128)  # it cannot overflow, so it is spared the checks
     array = as_numbers(channel, "the channel")
     if array.shape == (size,):
         with np.errstate(over="ignore", invalid="ignore"):  # `check_energy` names these

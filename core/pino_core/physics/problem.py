@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from pino_core.channels.fading import channel_vector, check_energy
 from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins, as_coders
-from pino_core.physics.form import Form, build_form
+from pino_core.physics.form import Form, build_form, tones_a_frequency
+from pino_core.physics.projection import project, project_rows
 from pino_core.physics.result import Result
 from pino_core.physics.sketch import sketch_task
 from pino_core.physics.switched_network import Network
@@ -18,7 +19,6 @@ from pino_core.physics.task import (
     Task,
     measure,
     measure_each,
-    project,
     receive,
     turned_modes,
 )
@@ -60,7 +60,8 @@ class Problem:
         else:
             self._channel = vector = channel_vector(channel, network.num_angles)
             modes = np.empty((1, 1, 1, len(network.basis)), np.complex128)
-            energy = _project(network, vector.reshape(1, 1, -1), modes[0], "the channel")
+            energy = project(network.basis_parts, vector, modes[0, 0, 0])
+            check_energy(vector, energy)
             self.task = Task(network.circuit, modes, network.own_hz, 1, 0.0, energy / len(vector))
         self.pins = pins.to_array(network.num_switches)
 
@@ -74,6 +75,13 @@ class Problem:
         task = self.task
         is_single = task.modes.shape[:3] == (1, 1, 1) and len(self.coder_shape) == 1
         return is_single and task.circuit is self.network.circuit
+
+    @property
+    def num_frequencies(self) -> int:
+        """G, the frequencies of its `form`."""
+        if self.task.circuit is self.network.circuit:
+            return 1
+        return len(self.task.frequency_hz) // tones_a_frequency(self.task.frequency_hz)
 
     @property
     def modes(self) -> Complex:
@@ -212,13 +220,6 @@ class Problem:
         return other
 
 
-def _project(network: Network, channels: Complex, modes: Complex, name: str) -> float:
-    """Write the modes of `channels` (S, rows, 2K), and return their checked energy."""
-    energy = project(network.basis_parts, channels, modes, np.empty(16))
-    check_energy(channels, energy, name)
-    return energy
-
-
 def _scene_task(network: Network, scene: Scene) -> Task:
     size, num_desired = 2 * network.num_angles, scene.num_transmitters
     if scene.desired.shape[-1] != size:
@@ -232,19 +233,16 @@ def _scene_task(network: Network, scene: Scene) -> Task:
     else:
         circuit = network.circuit_for(frequency_hz.min(), frequency_hz.max())
 
-    def modes_of(channels: ArrayLike) -> tuple[Complex, Complex]:
-        with np.errstate(over="ignore", invalid="ignore"):  # `check_energy` names these
-            exact = np.require(channels, np.complex128, "CW")
-        exact = exact.reshape(-1, *exact.shape[-2:])
-        return exact, np.empty((*exact.shape[:2], len(network.basis)), np.complex128)
-
-    desired, modes = modes_of(scene.desired)
-    energy = total = _project(network, desired, modes, "desired")
+    num_tones, num_rows = (
+        scene.num_receivers * len(frequency_hz),
+        num_desired + scene.num_interferers,
+    )
+    modes = np.empty((num_tones, num_rows, len(network.basis)), np.complex128)
+    energy = total = project_rows(network.basis_parts, scene.desired, modes, 0)
+    check_energy(scene.desired, energy, "desired")
     if scene.interference is not None:
-        interference, unwanted = modes_of(scene.interference)
-        if interference.any():
-            total += _project(network, interference, unwanted, "interference")
-            modes = np.concatenate([modes, unwanted], axis=1)
+        total += project_rows(network.basis_parts, scene.interference, modes, num_desired)
+        check_energy(scene.interference, total, "interference")
     noise_power = scene.noise_power or 0.0
     if noise_power and not total / _MOST_SNR <= noise_power <= energy * _MOST_SNR:
         raise InputError(
@@ -252,7 +250,7 @@ def _scene_task(network: Network, scene: Scene) -> Task:
             "give both in one unit"
         )
     modes = modes.reshape(scene.num_receivers, -1, *modes.shape[1:])
-    return Task(circuit, modes, frequency_hz, num_desired, noise_power, energy / desired.size)
+    return Task(circuit, modes, frequency_hz, num_desired, noise_power, energy / scene.desired.size)
 
 
 class Solver(Protocol):

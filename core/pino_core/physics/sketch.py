@@ -8,10 +8,10 @@ import numpy as np
 
 from pino_core.physics.direct_solve import squared_norm
 from pino_core.physics.task import Task
-from pino_core.support.arrays import Complex, Real
+from pino_core.support.arrays import Complex, Integers, Real
 from pino_core.support.jit import kernel
 
-# Float32 cannot follow a ratio of powers much outside these, and the best coder hardly depends on it.
+# Float32 cannot follow an SNR much outside these, and there the best coder hardly depends on it.
 _MOST_SNR, _LEAST_SNR = 1e9, 1e-9
 
 
@@ -46,8 +46,8 @@ def sketch_task(task: Task, num_frequencies: int, num_tones: int) -> Task:
 
 @kernel
 def _sample(
-    modes: Complex, frequency_hz: Real, order: Real, num_groups: int, run: int
-) -> tuple[Complex, Real]:
+    modes: Complex, frequency_hz: Real, order: Integers, num_groups: int, run: int
+) -> tuple[Complex, Integers, Real]:
     """Evenly spread subcarriers, in groups of `run` that take their mean frequency."""
     count = num_groups * run
     sample = np.empty((modes.shape[0], count, modes.shape[2], modes.shape[3]), np.complex128)

@@ -13,9 +13,9 @@ from pino_core.antenna.multiport import Antenna
 from pino_core.physics import direct_solve
 from pino_core.physics.direct_solve import Circuit
 from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.projection import split_basis
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.errors import InputError
-from pino_core.support.simd import LANES, aligned_zeros, num_blocks
 from pino_core.support.units import FREE_SPACE_OHM, format_hz
 
 RANK_TOLERANCE = 1e-6
@@ -43,7 +43,7 @@ class Network:
         radiation: (Q+1, M) each port's pattern in that basis.
         num_modes: the numerical rank of E_oc, at most M.
         circuit: all that, for kernels.
-        basis_parts: the basis as `task.project` takes it.
+        basis_parts: the basis as `projection` takes it.
     """
 
     def __init__(self, antenna: Antenna, objective: Objective | None = None) -> None:
@@ -70,12 +70,7 @@ class Network:
             self.denominator[0, 0] += receiver_ohm
         self.realized_scale = self.circuit.realized_scale
         self.own_hz: Real = np.array([antenna.frequency_hz])
-
-        blocks = num_blocks(len(self.basis))
-        padded = np.pad(self.basis, ((0, blocks * LANES - len(self.basis)), (0, 0)))
-        by_block = padded.reshape(blocks, LANES, -1).transpose(0, 2, 1)
-        self.basis_parts: Real = aligned_zeros((*by_block.shape[:2], 2, LANES), np.float64)
-        self.basis_parts[:, :, 0], self.basis_parts[:, :, 1] = by_block.real, by_block.imag
+        self.basis_parts = split_basis(self.basis)
 
     def circuit_for(self, lowest_hz: float, highest_hz: float) -> Circuit:
         """The circuit that holds from one frequency to another, both inside the antenna's band."""

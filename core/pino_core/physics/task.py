@@ -16,11 +16,13 @@ from pino_core.physics.direct_solve import (
     response_scale,
     squared_norm,
 )
+from pino_core.physics.lane_solve import LEAST_LANES, num_nearby, radiate_nearby
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import kernel, tight_kernel
-from pino_core.support.simd import LANES, fill, load, store
+from pino_core.support.simd import LANES
 
 _LEAST_REFLECTION = 1e-30  # keeps a perfect match's return loss finite, at 300 dB
+_CUBIC_SOLVES, _LANE_SOLVES = 1.3, 4.0  # the cost of one frequency inside a band, and of eight
 
 
 class Task(NamedTuple):
@@ -60,34 +62,6 @@ class Measures(NamedTuple):
     sinr: float
 
 
-@tight_kernel
-def project(basis_parts: Real, channels: Complex, modes: Complex, sums: Real) -> float:
-    """Write modes[s, row] = basis · channels[s, row], and return the channels' squared norm.
-
-    `basis_parts` is (blocks, 2K, 2, 8): the real and imaginary parts of eight modes. `sums` is room
-    for 16 values.
-    """
-    energy = 0.0
-    for s in range(channels.shape[0]):
-        for row in range(channels.shape[1]):
-            channel, at = channels[s, row], 0
-            energy += squared_norm(channel)
-            for first in range(0, modes.shape[2], LANES):
-                re_re = im_im = re_im = im_re = fill(sums, 0)
-                for k in range(len(channel)):
-                    re, im = load(basis_parts, at), load(basis_parts, at + LANES)
-                    re_re += re * channel[k].real
-                    im_im += im * channel[k].imag
-                    re_im += re * channel[k].imag
-                    im_re += im * channel[k].real
-                    at += 2 * LANES
-                store(sums, 0, re_re - im_im)
-                store(sums, LANES, re_im + im_re)
-                for lane in range(min(LANES, modes.shape[2] - first)):
-                    modes[s, row, first + lane] = complex(sums[lane], sums[LANES + lane])
-    return energy
-
-
 @kernel
 def receive(task: Task, antenna: int, coder: Bits, heard: Complex) -> tuple[float, float, float]:
     """Write the coefficients h (S, T + J) through one receiving antenna.
@@ -95,12 +69,22 @@ def receive(task: Task, antenna: int, coder: Bits, heard: Complex) -> tuple[floa
     Returns the sums over subcarriers of the normalized gain, realized gain and reflected power.
     """
     circuit, modes = task.circuit, task.modes[antenna]
-    pattern = np.empty(modes.shape[2], np.complex128)
+    frequency_hz, num_modes = task.frequency_hz, modes.shape[2]
+    solved = np.empty((LANES, num_modes + 1), np.complex128)  # patterns, each with its Z_in
+    first = end = 0  # the subcarriers that `solved` holds
+    pattern = solved[0, :num_modes]
     normalized = realized = reflected = radiated = 0.0
     input_impedance = scale = 0j
     for s in range(len(modes)):
-        if s == 0 or task.frequency_hz[s] != task.frequency_hz[s - 1]:
-            input_impedance = radiate(circuit, task.frequency_hz[s], coder, pattern)
+        if s == 0 or frequency_hz[s] != frequency_hz[s - 1]:
+            if s >= end:
+                first, end = s, s + num_nearby(circuit, frequency_hz[s:])
+                if end - first >= LEAST_LANES:
+                    radiate_nearby(circuit, frequency_hz[first:end], coder, solved)
+                else:
+                    end = s + 1
+                    solved[0, num_modes] = radiate(circuit, frequency_hz[s], coder, solved[0, :-1])
+            pattern, input_impedance = solved[s - first, :num_modes], solved[s - first, num_modes]
             radiated = squared_norm(pattern)
             scale = response_scale(circuit, radiated, input_impedance)
         received = 0.0
@@ -122,6 +106,20 @@ def receive(task: Task, antenna: int, coder: Bits, heard: Complex) -> tuple[floa
         else:
             reflected += 1
     return normalized, realized, reflected
+
+
+@tight_kernel
+def count_solves(task: Task) -> float:
+    """What `measure` spends on circuits, counted in solves of a flat one."""
+    frequency_hz, total, s = task.frequency_hz, 0.0, 0
+    while s < len(frequency_hz):
+        count = 1
+        if s == 0 or frequency_hz[s] != frequency_hz[s - 1]:
+            count = num_nearby(task.circuit, frequency_hz[s:])
+            count = count if count >= LEAST_LANES else 1
+            total += _LANE_SOLVES if count > 1 else _CUBIC_SOLVES
+        s += count
+    return len(task.modes) * (total if task.circuit.impedance.shape[1] > 1 else 1.0)
 
 
 @tight_kernel

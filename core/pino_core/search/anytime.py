@@ -1,4 +1,4 @@
-"""Tabu search as a solver: it holds a coder from its first look-up, and improves it while it may."""
+"""Tabu search as a solver: it holds a coder from its first look-up, and then improves it."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from pino_core.codebook.entries import Codebook
 from pino_core.physics.problem import DEFAULT_BUDGET_MS, Problem, check_budget
 from pino_core.physics.result import Result
 from pino_core.physics.switched_network import Network
+from pino_core.physics.task import count_solves, measure_each
 from pino_core.search import tabu
 from pino_core.search.helpers import Helpers
 from pino_core.search.run import Limits, Run
@@ -19,6 +20,8 @@ from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation, Clock
 
 _MAX_FLOAT32_ERROR = 1e-3
 _WIND_UP_NS = 6_000  # to build the result, beyond the last exact solve
+_MODE_COST = 12  # to weigh one mode of one channel, where a move costs (Q + 8)²
+_TIMED_SOLVES = 16
 _NEVER_CANCELLED = Cancellation()
 
 
@@ -55,22 +58,26 @@ class Search:
         rng = np.random.default_rng(0)
         trial = Problem(network, rayleigh_channels(rng, 1, network.num_angles)[0])
         self.precision = SINGLE if _float32_error(trial, rng) < _MAX_FLOAT32_ERROR else DOUBLE
-        timings = [self._time(trial, rng) for _ in range(4)]
-        solve_ns = min(solve for _, solve in timings)
-        self.move_ns = max(min(move for move, _ in timings), 1.0)
-        self.solve_move_ns = solve_ns / self.solve_moves(trial)
-        self.reserve_ns = 2 * solve_ns + _WIND_UP_NS
+        move_ns, offer_ns, solve_ns = np.min([self._time(trial, rng) for _ in range(4)], axis=0)
+        self.move_ns = max(float(move_ns), 1.0)
+        self.solve_move_ns = float(solve_ns) / self.solve_moves(trial)
+        self.reserve_ns = int(2 * offer_ns) + _WIND_UP_NS
 
-    def _time(self, trial: Problem, rng: np.random.Generator) -> tuple[float, int]:
-        """The time of a move and of an exact solve."""
-        run = self.begin(trial, rng, NEVER_NS, 200)
+    def _time(self, trial: Problem, rng: np.random.Generator) -> tuple[float, float, float]:
+        """The time of a move, and of an exact solve with and without the call from Python."""
+        run = self.begin(trial, rng, NEVER_NS, 400)
         run.look_up()
         coder = rng.permutation(np.arange(self.network.num_switches) % 2).astype(np.uint8)
-        before = self.clock.now_ns()
+        batch = np.tile(coder, (_TIMED_SOLVES, 1, 1))
+        times_ns = [self.clock.now_ns()]
+        measure_each(trial.task, batch)
+        self.clock.charge(_TIMED_SOLVES * self.solve_moves(trial))
+        times_ns.append(self.clock.now_ns())
         run.offer(coder, "default")
-        between = self.clock.now_ns()
+        times_ns.append(self.clock.now_ns())
         run.improve()
-        return (self.clock.now_ns() - between) / run.num_moves, between - before
+        solving_ns, offer_ns, moving_ns = np.diff([*times_ns, self.clock.now_ns()]).tolist()
+        return moving_ns / run.num_moves, offer_ns, solving_ns / _TIMED_SOLVES
 
     def moves_within(self, limits: Limits) -> float:
         """The moves on one channel that limits allow from now on."""
@@ -78,21 +85,11 @@ class Search:
             return limits.max_moves
         return min(limits.max_moves, (limits.deadline_ns - self.clock.now_ns()) / self.move_ns)
 
-    def num_solves(self, problem: Problem) -> int:
-        """The circuits that one exact measure of a problem solves."""
-        task = problem.task
-        if task.circuit is self.network.circuit:
-            return len(task.modes)
-        frequency_hz = task.frequency_hz
-        return len(task.modes) * (1 + int(np.count_nonzero(frequency_hz[1:] != frequency_hz[:-1])))
-
     def solve_moves(self, problem: Problem) -> float:
         """Roughly what one exact measure costs, in moves."""
-        size = len(problem.pins)
-        return (
-            self.num_solves(problem) * self._moves_a_solve
-            + problem.task.modes.size / (size + 8) ** 2 * 4
-        )
+        task, size = problem.task, len(problem.pins)
+        num_solves = len(task.modes) if task.circuit is self.network.circuit else count_solves(task)
+        return num_solves * self._moves_a_solve + task.modes.size * _MODE_COST / (size + 8) ** 2
 
     def begin(
         self,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _MAX_FREQUENCIES, _MAX_TONES = 64, 256
 _NUM_CONTENDERS = 16
 _SOLVING_SHARE = 0.1  # of the work allowed, for solving contenders on the whole scene
-_SOLVE_MARGIN = 1.25
+_SOLVE_MARGIN = 2.0  # a solve takes twice as long with two thirds of the switches shorted
 
 
 def sketch_for(problem: Problem, num_moves: float) -> Problem:
@@ -57,7 +57,7 @@ class Sketches(Run):
         self._solve_ns = int(_SOLVE_MARGIN * solve_moves * search.solve_move_ns)
         solving_ns = int(self._solve_ns * (1 + (self._num_solved - 1) / _SOLVE_MARGIN))
         sooner = limits._replace(deadline_ns=limits.deadline_ns - solving_ns)
-        self._inner = search.begin_whole(sketch, rng, sooner, self._num_solved)
+        self._inner = search.begin_whole(sketch, rng, sooner, self._num_solved + 1)
 
     @property
     def best(self) -> Best:
@@ -85,7 +85,7 @@ class Sketches(Run):
         if is_last:
             first, *others = inner.contenders()
             self.offer(first, inner.best.stage)
-            for coder in others[: self._num_solved - 1]:
+            for coder in others:
                 is_late = self._search.clock.now_ns() + self._solve_ns > limits.deadline_ns
                 if is_late or limits.cancellation.is_cancelled:
                     break

@@ -14,7 +14,7 @@ from pino_core.support.clock import read_clock
 from pino_core.support.jit import fused, kernel, signed, tight_kernel, unsigned
 from pino_core.support.simd import LANES, fill, lane_numbers, largest, load, where, zeros_like
 
-_MOVES, _MAX_MOVES, _DEADLINE_NS, _RANDOM, _SINCE_OPEN, _CLOCKED, _IS_SPENT = range(7)
+_MOVES, _MAX_MOVES, _DEADLINE_NS, _RANDOM, _SINCE_OPEN, _CLOCKED, _IS_SPENT, _CLOCK_MOVES = range(8)
 _VALUES_A_CLOCK_READ = 16_000  # of the tableau, updated: about 2 µs of work
 _ROUNDING = 1e-4  # values from the tableau that are closer than this, relatively, count as equal
 
@@ -56,7 +56,7 @@ def schedule_for(num_switches: int) -> Schedule:
 
 
 class Shortlist(NamedTuple):
-    """The best distinct peaks met, in no order: `coders` (n, Q), and `values` (n,) or 0 if unused."""
+    """The best distinct peaks met, in no order: `coders` (n, Q), and `values` (n,), 0 if unused."""
 
     coders: Bits
     values: Real
@@ -102,7 +102,7 @@ def _spend(walker: _Walker, clock: Integers) -> bool:
     counters, cells = walker.counters, walker.tableau.cells
     is_spent = counters[_MOVES] + len(cells) > counters[_MAX_MOVES]
     unclocked = counters[_MOVES] - counters[_CLOCKED]
-    if counters[_MOVES] == 0 or unclocked * cells.size >= _VALUES_A_CLOCK_READ * len(cells):
+    if counters[_MOVES] == 0 or unclocked >= counters[_CLOCK_MOVES]:
         is_spent |= read_clock(clock, unclocked) >= counters[_DEADLINE_NS]
         is_spent |= walker.cancelled[0] != 0
         counters[_CLOCKED] = counters[_MOVES]
@@ -200,8 +200,9 @@ def search(
     size = len(pins)
     tableau = new_tableau(build_form(task), precision)
     read_clock(clock, len(tableau.cells) * _MOVES_A_TABLEAU)  # a virtual clock is charged
-    counters, coders = np.zeros(7, np.int64), np.empty((3, size), np.uint8)
+    counters, coders = np.zeros(8, np.int64), np.empty((3, size), np.uint8)
     counters[_MAX_MOVES], counters[_DEADLINE_NS], counters[_RANDOM] = limits
+    counters[_CLOCK_MOVES] = min(_VALUES_A_CLOCK_READ // tableau.cells[0].size + 1, 8)
     until = zeros_like(precision, len(tableau.scores))
     walker = _Walker(tableau, until, coders, counters, cancelled)
     start, peak_coder, base = coders[_START], coders[_PEAK], coders[_BASE]

@@ -44,7 +44,7 @@ class Turns(Run):
         self._overhead_ns = 0  # of a turn with no moves
         # More work buys both more turns and longer ones.
         share = max(search.moves_within(limits), 0) / count
-        pivots = len(problem.pins) * search.num_solves(problem) / count
+        pivots = len(problem.pins) * problem.num_frequencies
         self._turn_moves = 1 + int(share if count == 1 else 0.5 * (share * pivots) ** 0.5)
 
     def look_up(self) -> None:

@@ -62,7 +62,7 @@ class Walks(Run):
         search, problem, codebook = self._search, self._problem, self._search.codebook
         if codebook is not None:
             task, size = problem.task, len(problem.pins)
-            num_layers = search.num_solves(problem)
+            num_layers = problem.num_frequencies
             if len(task.frequency_hz) > _LOOK_UP_TONES:
                 task = problem.sketch(1, _LOOK_UP_TONES).task
             num_rows = task.modes.shape[1] * task.modes.shape[2]

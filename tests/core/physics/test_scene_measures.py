@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pino_core import InputError, Problem, Scene, Switch, load_model, reference_antenna
+from pino_core import Antenna, InputError, Problem, Scene, Switch, load_model, reference_antenna
 from pino_core.antenna.multiport import DATA_DIR
 from pino_core.channels.fading import rayleigh_scene
 from pino_core.io.benchmark_data import SCENE_SETS, benchmark_scenes
@@ -35,6 +35,36 @@ def test_rates_equal_a_textbook_solve(kind, seed, num_switches, name, switch):
     expected = oracle.scene_value(antennas, problem.scene, coder, name)
     assert scenes.value_of(result) == pytest.approx(expected, rel=1e-6)
     assert (result.coders is None) == (kind not in scenes.MIMO)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    num_switches=st.integers(1, 12),
+    count=st.integers(3, 40),
+    dtype=st.sampled_from(["<c8", "<c16", ">c16", "<f4"]),
+)
+def test_dense_subcarriers_in_any_order_and_precision(seed, num_switches, count, dtype):
+    rng = np.random.default_rng(seed)
+    at_hz = rng.choice(np.linspace(2.38e9, 2.44e9, 30), count)
+    channels = rng.normal(size=(count, 3, 8)).astype(dtype)
+    scene = Scene(
+        desired=channels[:, :1], interference=channels[:, 1:], noise_power=0.1, subcarrier_hz=at_hz
+    )
+    antenna = oracle.dispersive(seed, oracle.BAND_HZ, num_switches)
+    coder = rng.integers(0, 2, num_switches)
+    antennas = [oracle.dispersive(seed, f, num_switches) for f in at_hz]
+    expected = oracle.scene_value(antennas, scene, coder, "realized")
+    rates = Problem(Network(antenna, Objective("realized")), scene).rates(coder)
+    assert rates[0] == pytest.approx(expected, rel=1e-7)
+
+
+def test_dense_subcarriers_pivot_past_a_zero_self_impedance():
+    z = np.array([[50, 10, 5], [10, 0, 20j], [5, 20j, 30]])
+    flat = replace(oracle.random_antenna(0, 2), z=z)
+    antenna = Antenna([z] * 2, [flat.e_oc] * 2, [2.3e9, 2.5e9])
+    scene = Scene(desired=np.ones((5, 1, 8)), subcarrier_hz=np.linspace(2.3e9, 2.5e9, 5))
+    gains = Problem(Network(antenna), scene).gains([[0, 0], [0, 1]])
+    assert gains == pytest.approx([oracle.gain(flat, np.ones(8), [0, 0]), 0])
 
 
 def test_every_figure_of_a_wideband_scene_with_an_interferer():

@@ -117,7 +117,7 @@ def test_large_scenes_use_their_budget_and_no_more(builtin, settings, budget_ms)
     rng = np.random.default_rng(0)
     problem = Problem(network, rayleigh_scene(rng, 72, **settings))
     result = Search(network, codebook, clock=VirtualClock(400)).solve(problem, rng, budget_ms)
-    assert 0.8 * budget_ms < result.elapsed_ms <= budget_ms
+    assert 0.75 * budget_ms < result.elapsed_ms <= budget_ms
     assert result.num_moves > 0
 
 
