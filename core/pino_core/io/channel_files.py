@@ -71,16 +71,6 @@ def load_channels_or_scenes(
         return [scene for name in names for scene in scenes_from(variables, name, size, flat)]
 
 
-def load_channels(
-    path: StrPath, num_angles: int, *, layout: str | None = None, variable: str | None = None
-) -> Complex:
-    """`load_channels_or_scenes`, for a caller that takes only channels."""
-    found = load_channels_or_scenes(path, num_angles, layout=layout, variable=variable, flat=True)
-    if isinstance(found, list):
-        raise InputError(f"{path} holds scenes, but plain channels are needed here")
-    return found
-
-
 def _named(variables: Variables, name: str) -> list[str]:
     """The arrays that the user's name stands for. It may be that of a struct."""
     for wanted in (name, f"{name}.desired", f"{name}.channels"):

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from pino_core.channels.fading import complex_normal
-from pino_core.io.channel_files import load_channels, load_channels_or_scenes
+from pino_core.io.channel_files import load_channels_or_scenes
 from pino_core.io.readers import variables as limits
 from pino_core.io.readers.mat_classic import read_version_4, read_version_5
 from pino_core.io.readers.mat_hdf5 import read_version_73
@@ -65,13 +65,13 @@ def test_arrays_in_structs_and_cells_have_matlabs_names(path, save):
 def test_another_vector_is_never_taken_for_nested_channels(path, given, variable):
     save_octave(path, given | {"angles": DECOY})
     with pytest.raises(InputError, match=r"which array is the channels.*H.*angles.*--variable"):
-        load_channels(path, 4)
-    np.testing.assert_array_equal(load_channels(path, 4, variable=variable), H)
+        load_channels_or_scenes(path, 4)
+    np.testing.assert_array_equal(load_channels_or_scenes(path, 4, variable=variable), H)
 
 
 def test_the_variable_taken_is_named(path, caplog):
     save_octave(path, {"results": {"H": H, "snr": 3}})
-    np.testing.assert_array_equal(load_channels(path, 4), H)
+    np.testing.assert_array_equal(load_channels_or_scenes(path, 4), H)
     assert "taking the variable results.H" in caplog.text
 
 
@@ -104,7 +104,7 @@ def test_objects_that_cannot_be_the_channels_do_not_stand_in_the_way(path, caplo
         mat_files.v5_struct("s", **nested),
         mat_files.v5_object_contents([[np.ones((5, 1))]]),
     )
-    np.testing.assert_array_equal(load_channels(path, 4), H)
+    np.testing.assert_array_equal(load_channels_or_scenes(path, 4), H)
     assert "taking the variable s.H; T is not read" in caplog.text
 
 
@@ -124,17 +124,17 @@ def table_in_v73(path):
 def test_nothing_is_chosen_while_a_table_may_hold_the_channels(path, write):
     write(path)
     with pytest.raises(InputError, match=r"may be in T \(a MATLAB table\).*angles"):
-        load_channels(path, 4)
+        load_channels_or_scenes(path, 4)
 
 
 def test_nothing_is_chosen_while_a_pickle_may_hold_the_channels(tmp_path):
     path = tmp_path / "g.npz"
     np.savez(path, angles=DECOY, results={"H": H})
     with pytest.raises(InputError, match=r"may be in results \(pickled"):
-        load_channels(path, 4)
-    np.testing.assert_array_equal(load_channels(path, 4, variable="angles"), [DECOY])
+        load_channels_or_scenes(path, 4)
+    np.testing.assert_array_equal(load_channels_or_scenes(path, 4, variable="angles"), [DECOY])
     np.savez(path, H=np.ones(144), seed=None)
-    assert load_channels(path, 72).shape == (1, 144)
+    assert load_channels_or_scenes(path, 72).shape == (1, 144)
 
 
 def test_a_struct_past_a_limit_leaves_the_rest_readable(path, monkeypatch):
@@ -189,7 +189,7 @@ def test_octaves_other_types():
 def test_the_true_cause_is_given(path, change, message):
     path.write_bytes(change(save_v5(path, {"H": H}).read_bytes()))
     with pytest.raises(InputError, match=rf"g\.mat.*{message}") as refusal:
-        load_channels(path, 4)
+        load_channels_or_scenes(path, 4)
     assert ("damaged" in str(refusal.value)) == ("damaged" in message)
 
 
@@ -199,7 +199,7 @@ def test_only_a_numpy_file_is_called_a_damaged_one(tmp_path):
     for data, message in ((path.read_bytes()[:-30], "is damaged$"), (b"1,2", "is not a NumPy")):
         path.write_bytes(data)
         with pytest.raises(InputError, match=message):
-            load_channels(path, 4)
+            load_channels_or_scenes(path, 4)
 
 
 @pytest.mark.skipif(not MATLAB_FILES.is_dir(), reason="SciPy was installed without its test files")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pino_core.channels.fading import complex_normal
-from pino_core.io.channel_files import load_channels, load_channels_or_scenes
+from pino_core.io.channel_files import load_channels_or_scenes
 from pino_core.support.errors import InputError
 from tests.mat_files import save_v5, save_v73
 
@@ -83,5 +83,3 @@ def test_bad_scenes_are_refused_by_file_and_cause(tmp_path, changes, message):
 def test_scenes_are_not_taken_for_channels(tmp_path):
     with pytest.raises(InputError, match="leave out --layout"):
         load(tmp_path, {}, layout="matrix")
-    with pytest.raises(InputError, match="holds scenes"):
-        load_channels(tmp_path / "s.npz", 4)
