@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -98,7 +99,7 @@ def _read_table(path: Path, required: Sequence[str]) -> list[_Row]:
     text = read_text(path)
     if text.startswith(("PK\x03\x04", "\xd0\xcf\x11\xe0")):
         raise InputError("it is a workbook or an archive; save the sheet as CSV")
-    lines = text.split("\n")
+    lines = unicodedata.normalize("NFKC", text).split("\n")  # such as full-width digits
     start, delimiter, names = _find_header(lines, required)
     columns = {name: names.index(name) for name in (*required, _FREQUENCY) if name in names}
     width = max(at for at, name in enumerate(names) if name) + 1

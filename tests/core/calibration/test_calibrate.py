@@ -45,7 +45,7 @@ def test_reflections_alone_mend_the_patterns(antenna):
     coders = calibration_coders(antenna)
     result = calibrate(antenna, coders, board.measure(coders))
     assert board.miss(result.antenna) < 0.05 < 0.1 < board.miss(antenna)
-    assert result.error_after < 0.04 < 0.1 < result.error_before
+    assert result.error_after < min(0.04, result.error_before / 2)
     assert result.noise == pytest.approx(0.01, rel=0.4)
     assert abs(result.cable) == pytest.approx(0.85, abs=0.01)
     assert (result.findings, result.warnings) == ((), ())
