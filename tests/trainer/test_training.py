@@ -1,4 +1,4 @@
-"""`pino train`: what the networks learn, and that no interruption changes it."""
+"""`pino train`: what the prior and HMSM learn, and that no interruption changes it."""
 
 import json
 import shutil
@@ -17,7 +17,14 @@ import torch
 from pino_cli.main import main
 from pino_core.antenna.multiport import save_antenna
 from pino_core.channels.fading import rayleigh_channels
-from pino_core.io.bundle import HMSM_WEIGHTS, PRIOR_GRAPH, PRIOR_WEIGHTS, add_to_bundle, load_bundle
+from pino_core.io.bundle import (
+    HMSM_WEIGHTS,
+    LOCK_FILE,
+    PRIOR_GRAPH,
+    PRIOR_WEIGHTS,
+    add_to_bundle,
+    load_bundle,
+)
 from pino_core.io.model import load_model
 from pino_core.physics.objective import Objective
 from pino_core.physics.switched_network import Network
@@ -28,7 +35,7 @@ from pino_trainer.invariants import channel_parts
 from pino_trainer.pino.deep_prior import resnet50_backbone
 from pino_trainer.prior import Prior, load_prior
 from pino_trainer.training import descent
-from pino_trainer.training.bundle import LOCK_FILE, train_bundle
+from pino_trainer.training.bundle import train_bundle
 from pino_trainer.training.plan import Plan
 from tests import oracle
 
@@ -154,6 +161,6 @@ def test_a_second_trainer_and_another_objective_are_refused(bundle, capsys):
         assert main(command) == 2
     assert main([*command, "--objective", "realized"]) == 2
     errors = capsys.readouterr().err
-    assert "another `pino train` is writing" in errors
+    assert "is writing to" in errors
     assert "another antenna or objective" in errors
     assert load_bundle(bundle.path).hashes == bundle.hashes

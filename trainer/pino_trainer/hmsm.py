@@ -98,9 +98,6 @@ class HmsmEnsemble(nn.Module):
         return np.stack(coders, axis=1)
 
 
-HmsmNetworks = HmsmEnsemble
-
-
 class Hmsm:
     """A `Solver`: the best of the ensemble's coders, pinned switches set. It takes no budget."""
 

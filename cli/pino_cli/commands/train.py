@@ -7,11 +7,13 @@ from pathlib import Path
 
 from pino_cli import options
 from pino_core.antenna.multiport import Antenna, load_antenna, reference_antenna
-from pino_core.io.bundle import MANIFEST, Bundle, load_bundle
+from pino_core.io.bundle import MANIFEST, Bundle, builtin_bundle, load_bundle
 from pino_core.physics.objective import Objective
 from pino_trainer.dask_workers import open_workers
 from pino_trainer.training.bundle import FILE_OF_PART, train_bundle
-from pino_trainer.training.plan import PARTS, PRESETS, Plan, preset_plan
+from pino_trainer.training.plan import INHERITED_CHANNELS, PARTS, PRESETS, Plan, preset_plan
+
+_BUILTIN = "builtin"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,8 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: the bundle's, else the reference antenna",
     )
     options.add_objective_arguments(parser)
+    parser.add_argument("--preset", choices=PRESETS, help="how much to train (default: quick)")
     parser.add_argument(
-        "--preset", choices=PRESETS, default="quick", help="how much to train (default: quick)"
+        "--start-from",
+        metavar="BUNDLE",
+        help=f"a like antenna's bundle, or `{_BUILTIN}`, whose codebook the new one begins with; "
+        f"the default is then the codebook alone, on {INHERITED_CHANNELS:,} channels",
     )
     parser.add_argument(
         "--scale",
@@ -48,7 +54,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--only",
         type=_parts,
-        default=PARTS,
         metavar="PART,PART",
         help=f"some of {','.join(PARTS)}; the codebook alone needs no PyTorch",
     )
@@ -66,21 +71,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    antenna, objective = _subject(args)
-    plan = _plan(args)
+    source = None if args.start_from in (None, _BUILTIN) else load_bundle(args.start_from)
+    antenna, objective = _subject(args, source)
+    if args.start_from == _BUILTIN:
+        source = builtin_bundle(objective.name)
+    parts = args.only or (PARTS if source is None else ("codebook",))
+    plan = _plan(args, parts)
     with open_workers(args.scheduler) as workers:
         bundle = train_bundle(
             args.out,
             antenna,
             objective,
             plan,
-            parts=args.only,
+            parts=parts,
+            start_from=source,
             seed=args.seed,
             workers=workers,
             prior_table=not args.no_prior_table,
             show_progress=True,
         )
-    for part in args.only:
+    for part in parts:
         print(f"{part}: {_summary(bundle, part)}")
     print(f"bundle: {bundle.path}")
     return 0
@@ -93,23 +103,26 @@ def _parts(text: str) -> tuple[str, ...]:
     return tuple(part for part in PARTS if part in words)
 
 
-def _plan(args: argparse.Namespace) -> Plan:
+def _plan(args: argparse.Namespace, parts: tuple[str, ...]) -> Plan:
     on_gpu = False
-    if args.only != ("codebook",):
+    if parts != ("codebook",):
         from pino_trainer.weights import training_device
 
         on_gpu = training_device().type == "cuda"
-    plan = preset_plan(args.preset, on_gpu=on_gpu).scaled(args.scale)
+    plan = preset_plan(args.preset or "quick", on_gpu=on_gpu)
+    if args.start_from is not None and args.preset is None:
+        plan = dataclasses.replace(plan, codebook_channels=INHERITED_CHANNELS)
+    plan = plan.scaled(args.scale)
     if args.codebook_channels is None:
         return plan
     return dataclasses.replace(plan, codebook_channels=args.codebook_channels)
 
 
-def _subject(args: argparse.Namespace) -> tuple[Antenna, Objective]:
-    """What the flags ask for. Those left out are the existing bundle's, if there is one."""
+def _subject(args: argparse.Namespace, source: Bundle | None) -> tuple[Antenna, Objective]:
+    """What the flags ask for. Those left out are the existing bundle's, or else the source's."""
     antenna, objective = reference_antenna(), Objective()
-    if os.access(args.out / MANIFEST, os.F_OK):
-        bundle = load_bundle(args.out)
+    bundle = load_bundle(args.out) if os.access(args.out / MANIFEST, os.F_OK) else source
+    if bundle is not None:
         antenna, objective = bundle.antenna, bundle.objective
     receiver_ohm = objective.receiver_ohm if args.receiver_ohm is None else args.receiver_ohm
     return (
@@ -121,7 +134,8 @@ def _subject(args: argparse.Namespace) -> tuple[Antenna, Objective]:
 def _summary(bundle: Bundle, part: str) -> str:
     made = bundle.settings[FILE_OF_PART[part]]
     if part == "codebook":
-        return f"{made['num_entries']:,} entries from {made['num_channels']:,} channels"
+        origin = "another codebook and " if "started_from" in made else ""
+        return f"{made['num_entries']:,} entries from {origin}{made['num_channels']:,} channels"
     alone = f" (the ResNet alone: {made['resnet_gain']:.2f})" if made.get("has_table") else ""
     return (
         f"mean gain {made['validation_gain']:.2f}{alone} on {made['validation_channels']:,} fresh "

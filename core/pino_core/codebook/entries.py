@@ -15,12 +15,13 @@ from pino_core.codebook.symmetry import fit_image
 from pino_core.physics.switched_network import Network
 from pino_core.support.arrays import Bits, Complex, Integers
 from pino_core.support.files import npz_bytes
-from pino_core.support.parallel import LocalWorkers
+from pino_core.support.parallel import LocalWorkers, Workers
 from pino_core.support.simd import LANES, aligned_zeros
 
-_SAMPLE_SIZE = 4096
+_ROWS_A_TASK = (64, 16_384)
+_TASK_WORK = 40_000_000_000  # a response costs about Q³, and this is a second or two
+_SAMPLES_A_TASK = 4
 _LEAST_MODE = 0.02  # modes that no entry excites to this share of the peak are not indexed
-_CLUSTERS_A_TASK = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +57,14 @@ class ResponseSpace:
         kept: those modes' numbers.
         scale: about the largest real or imaginary part of a response.
         images: (S, modes, modes) each symmetry's T, with w(b[order]) = w(b) T.
+        rows_a_task: the responses that can be solved in a second or two.
     """
 
     def __init__(self, network: Network, packed: Bits, orders: Integers) -> None:
         self._network = network
-        sample = unpack(packed[:: len(packed) // _SAMPLE_SIZE + 1], network.num_switches)
+        self.rows_a_task = int(np.clip(_TASK_WORK // network.num_switches**3, *_ROWS_A_TASK))
+        stride = len(packed) * _SAMPLES_A_TASK // self.rows_a_task + 1
+        sample = unpack(packed[::stride], network.num_switches)
         exact = network.responses(sample)[:, : network.num_modes]
         peaks = np.abs(exact).max(axis=0)
         self.kept = np.flatnonzero(peaks >= _LEAST_MODE * peaks.max())
@@ -89,37 +93,45 @@ def principal_responses(responses: NDArray[np.complexfloating], sizes: Integers)
 class Codebook:
     """Entries, indexed for one network."""
 
-    def __init__(self, network: Network, entries: Entries) -> None:
+    def __init__(self, network: Network, entries: Entries, workers: Workers | None = None) -> None:
+        """`workers` must be threads of this process."""
         self.num_entries = len(entries.packed)
         sizes = entries.cluster_sizes
         space = ResponseSpace(network, entries.packed, entries.orders)
         first_entry = np.concatenate([[0], np.cumsum(sizes)])
         first_block = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
+        slots = np.arange(self.num_entries) + np.repeat(
+            first_block[:-1] * LANES - first_entry[:-1], sizes
+        )
+        packed = np.zeros((first_block[-1] * LANES, entries.packed.shape[1]), np.uint8)
+        packed[slots] = entries.packed
+
+        def quantise_clusters(_: None, run: range) -> NDArray[np.int8]:
+            """The clusters' centres, then their entries, with each cluster padded to blocks."""
+            members = slice(first_entry[run.start], first_entry[run.stop])
+            responses = space.responses(entries.packed[members])
+            centres = principal_responses(responses, sizes[run.start : run.stop])
+            at = len(run) + slots[members] - first_block[run.start] * LANES
+            rows = np.zeros((at[-1] + 1, len(space.kept), 2), np.int8)
+            rows[: len(run)], rows[at] = (quantise(w, space.scale) for w in (centres, responses))
+            return rows
+
+        step = max(space.rows_a_task * len(sizes) // self.num_entries // 2, 1)
+        runs = [range(len(sizes))[at : at + step] for at in range(0, len(sizes), step)]
         blocks = aligned_zeros((first_block[-1], len(space.kept), 2, LANES), np.int8)
-        packed = np.zeros((len(blocks) * LANES, entries.packed.shape[1]), np.uint8)
-
-        def fill_clusters(_: None, first: int) -> Complex:
-            run = slice(first, min(first + _CLUSTERS_A_TASK, len(sizes)))
-            members = entries.packed[first_entry[run.start] : first_entry[run.stop]]
-            shifts = (first_block[run] - first_block[first]) * LANES
-            shifts -= first_entry[run] - first_entry[first]
-            slots = np.arange(len(members)) + np.repeat(shifts, sizes[run])
-            responses = space.responses(members)
-            rows = np.zeros((slots[-1] + 1, len(space.kept), 2), np.int8)
-            rows[slots] = quantise(responses, space.scale)
-            blocks[first_block[run.start] : first_block[run.stop]] = to_blocks(rows)
-            packed[first_block[first] * LANES + slots] = members
-            return principal_responses(responses, sizes[run])
-
-        tasks = range(0, len(sizes), _CLUSTERS_A_TASK)
-        centres = np.concatenate(list(LocalWorkers().map(fill_clusters, None, tasks)))
+        centres = []
+        quantised = (workers or LocalWorkers()).map(quantise_clusters, None, runs)
+        for run, rows in zip(runs, quantised, strict=True):
+            centres.append(rows[: len(run)].copy())
+            blocks[first_block[run.start] : first_block[run.stop]] = to_blocks(rows[len(run) :])
         self.index = Index(
-            to_blocks(quantise(centres, space.scale)),
+            to_blocks(np.concatenate(centres)),
             blocks,
             first_block,
             packed,
             entries.orders,
             np.ascontiguousarray(space.images[:, space.kept]),
+            space.scale / 127,
         )
         self.num_clusters = len(sizes) * len(entries.orders)
         """Clusters, counting each one's mirror images."""

@@ -8,24 +8,25 @@ from pino_core.codebook.entries import Entries, ResponseSpace, principal_respons
 from pino_core.codebook.index import nearest_centres, quantise, to_blocks
 from pino_core.physics.switched_network import Network
 from pino_core.support.arrays import Bits, Complex, Integers
-from pino_core.support.parallel import LocalWorkers
+from pino_core.support.parallel import Workers
 
 _CLUSTERS_A_ROOT_ENTRY = 3
 _NUM_ITERATIONS = 2
-_ROWS_A_TASK = 16_384
 
 
-def add_entries(network: Network, old: Entries, coders: Bits, rng: np.random.Generator) -> Entries:
+def add_entries(
+    network: Network, old: Entries, coders: Bits, rng: np.random.Generator, workers: Workers
+) -> Entries:
     """Add the new among `coders`, and go on with Lloyd's algorithm from the old clusters.
 
-    Each entry is stored as whichever of its mirror images lies nearest to a centre.
+    Each entry is stored as whichever of its mirror images lies nearest to a centre. `workers`
+    must be threads of this process.
     """
     size, orders = network.num_switches, old.orders
     packed = _distinct(np.concatenate([unpack(old.packed, size), coders]), orders)
     space = ResponseSpace(network, packed, orders)
     images = space.images[:, space.kept][:, :, space.kept].astype(np.complex64)
-    workers = LocalWorkers()
-    chunks = [slice(at, at + _ROWS_A_TASK) for at in range(0, len(packed), _ROWS_A_TASK)]
+    chunks = [slice(at, at + space.rows_a_task) for at in range(0, len(packed), space.rows_a_task)]
     solved = workers.map(
         lambda _, rows: space.responses(packed[rows]).astype(np.complex64), None, chunks
     )

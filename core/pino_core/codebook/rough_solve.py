@@ -29,17 +29,9 @@ def rough_responses(network: Network, coders: Bits) -> Complex:
         np.empty((LANES, size), np.int64),
         solved.view(np.float32),
     )
-    patterns = solved[:, 1:]
-    with np.errstate(all="ignore"):
-        if network.objective.is_realized:
-            loop = solved[:, 0].astype(np.complex128) * ohms + network.objective.receiver_ohm
-            scale = network.realized_scale * volts / loop
-        else:
-            parts = patterns.view(np.float32)
-            scale = 1 / np.sqrt(np.einsum("ij,ij->i", parts, parts), dtype=np.float64)
-        responses: Complex = patterns * scale[:, None]
-        responses[~np.isfinite(responses.sum(axis=1))] = 0
-    return responses
+    exact = solved.astype(np.complex128)
+    with np.errstate(invalid="ignore"):
+        return network.scale_responses(exact[:, 1:] * volts, exact[:, 0] * ohms)
 
 
 @tight_kernel

@@ -33,6 +33,8 @@ def find_symmetries(network: Network) -> Integers:
 
 def fit_image(network: Network, order: Integers) -> tuple[Complex, float]:
     """T (modes, modes) such that w(b[order]) ≈ w(b) T for responses w, and the relative misfit."""
+    if (order == np.arange(len(order))).all():
+        return np.eye(network.num_modes, dtype=np.complex128), 0.0
     shape = (4 * network.num_modes + 32, network.num_switches)
     coders = np.random.default_rng(0).integers(0, 2, shape, np.uint8)
     before, after = (

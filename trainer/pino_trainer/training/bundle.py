@@ -4,22 +4,26 @@ import contextlib
 import importlib
 import logging
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 
-import filelock
-
 from pino_core.antenna.multiport import Antenna
-from pino_core.io.bundle import CODEBOOK, HMSM_WEIGHTS, PRIOR_WEIGHTS, Bundle, create_bundle
+from pino_core.io.bundle import (
+    CODEBOOK,
+    HMSM_WEIGHTS,
+    PRIOR_WEIGHTS,
+    Bundle,
+    create_bundle,
+    lock_bundle,
+)
 from pino_core.physics.objective import Objective
 from pino_core.support.errors import BundleError, InputError
 from pino_core.support.files import StrPath
 from pino_core.support.parallel import LocalWorkers, Workers
-from pino_trainer.training.codebook import train_codebook
-from pino_trainer.training.job import CHECKPOINT_DIR, Job
+from pino_trainer.training.codebook import check_source, inherit_codebook, train_codebook
+from pino_trainer.training.job import CHECKPOINT_DIR, CHECKPOINT_INTERVAL_S, Job
 from pino_trainer.training.plan import PARTS, Plan
 
-LOCK_FILE = ".training.lock"
 FILE_OF_PART = {"codebook": CODEBOOK, "prior": PRIOR_WEIGHTS, "hmsm": HMSM_WEIGHTS}
 
 _log = logging.getLogger(__name__)
@@ -32,20 +36,26 @@ def train_bundle(
     plan: Plan,
     *,
     parts: Collection[str] = PARTS,
+    start_from: Bundle | None = None,
     seed: int = 0,
     workers: Workers | None = None,
     prior_table: bool = True,
-    checkpoint_interval_s: float = 30.0,
+    checkpoint_interval_s: float = CHECKPOINT_INTERVAL_S,
     show_progress: bool = False,
 ) -> Bundle:
     """Bring the bundle at `path` up to `plan`, starting it if it is new.
 
     Work that the bundle or its checkpoints hold is not done again. On one CPU with one number of
-    threads, the result depends on neither the workers nor interruptions.
+    threads, the result depends on neither the workers nor interruptions. A new codebook begins
+    with the coders of `start_from`, a bundle for a like antenna.
     """
     for part in parts:
         if part not in PARTS:
             raise InputError(f"unknown part {part!r}; use {', '.join(PARTS)}")
+    if start_from is not None:
+        if "codebook" not in parts:
+            raise InputError("only the codebook can start from another bundle; train it too")
+        check_source(start_from, antenna, objective)
     # Imported now, so that a missing PyTorch is reported before the codebook's minutes are spent.
     trainers = {
         part: importlib.import_module(f"pino_trainer.training.{part}").train
@@ -65,8 +75,12 @@ def train_bundle(
         "prior": (plan.prior_labels, plan.prior_steps),
         "hmsm": (plan.hmsm_labels, plan.hmsm_steps),
     }
-    with _locked(job.folder):
+    with lock_bundle(job.folder):
         bundle = create_bundle(path, antenna, objective)
+        if start_from is not None:
+            bundle = inherit_codebook(
+                bundle, start_from, seed=seed, checkpoint_interval_s=checkpoint_interval_s
+            )
         if "codebook" in parts:
             bundle = _train_codebook(job, bundle)
         for part, train in trainers.items():
@@ -91,7 +105,12 @@ def _train_codebook(job: Job, bundle: Bundle) -> Bundle:
         return bundle
     with job.bar("codebook", wanted, "channels") as bar:
         return train_codebook(
-            bundle, num_channels=wanted, seed=job.seed, workers=job.workers, progress=bar.update
+            bundle,
+            num_channels=wanted,
+            seed=job.seed,
+            workers=job.workers,
+            progress=bar.update,
+            checkpoint_interval_s=job.checkpoint_interval_s,
         )
 
 
@@ -101,26 +120,3 @@ def _count(bundle: Bundle, part: str, name: str) -> int:
     if not isinstance(count, int) or count < 0:
         raise BundleError(f"the manifest of {bundle.path} is damaged: {name} is {count!r}")
     return count
-
-
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Keep other trainers out. The system drops the lock if this process dies."""
-    lock = filelock.FileLock(folder / LOCK_FILE, timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout as error:
-        raise InputError(
-            f"another `pino train` is writing to {folder}; wait for it, or choose another folder"
-        ) from error
-    except FileExistsError as error:
-        raise InputError(f"cannot train into {folder}: it is not a folder") from error
-    except OSError as error:
-        raise InputError(f"cannot train into {folder}: {error.strerror or error}") from error
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            (folder / LOCK_FILE).unlink()
-        lock.release()

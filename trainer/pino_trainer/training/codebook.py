@@ -1,27 +1,42 @@
 """Grow a codebook in rounds: solve random channels from it, and add the answers that beat it."""
 
-from collections.abc import Callable
+import contextlib
+import shutil
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
+from pino_core.antenna.multiport import Antenna
 from pino_core.channels.fading import rayleigh_channels
-from pino_core.codebook.entries import Codebook, Entries
+from pino_core.codebook.entries import Codebook, Entries, unpack
 from pino_core.codebook.grouping import add_entries
 from pino_core.codebook.symmetry import find_symmetries
 from pino_core.io.bundle import CODEBOOK, Bundle, add_to_bundle
 from pino_core.io.codebook_file import load_entries
 from pino_core.io.model import Model
+from pino_core.physics.objective import Objective
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_NS
-from pino_core.support.parallel import Workers
+from pino_core.support.errors import BundleError
+from pino_core.support.parallel import LocalWorkers, Workers
+from pino_trainer.training.job import (
+    CHECKPOINT_DIR,
+    CHECKPOINT_INTERVAL_S,
+    channels_a_task,
+    checkpoint_path,
+    moves_a_channel,
+)
+from pino_trainer.training.journal import Journal
 
 _MOVES_A_SWITCH = 40
 _LEAST_IMPROVEMENT = 1.005  # smaller steps would fill the codebook with near copies
 _TASKS_A_ROUND = 32
 _ROUND_RANGE = (256, 64_000)
+_MOST_INHERITED = 200_000  # entries: grouping more would take longer than seconds
 
 
 def train_codebook(
@@ -31,38 +46,108 @@ def train_codebook(
     seed: int,
     workers: Workers,
     progress: Callable[[int], object] | None = None,
+    checkpoint_interval_s: float = CHECKPOINT_INTERVAL_S,
 ) -> Bundle:
     """Train the bundle's codebook until it has seen `num_channels` Rayleigh channels.
 
-    The bundle is written after every round, and training goes on from what it holds. The result
+    The bundle is written after every round, and a round's work is saved as it goes. The result
     depends on neither the workers nor interruptions. `progress` is told each count of channels.
     """
     report = progress or (lambda _: None)
     network = Network(bundle.antenna, bundle.objective)
-    entries = load_entries(Model(network, bundle)) or Entries(
-        np.empty((0, (network.num_switches + 7) // 8), np.uint8),
-        np.empty(0, np.int64),
-        find_symmetries(network),
-    )
-    done = int(bundle.settings.get(CODEBOOK, {}).get("num_channels", 0))
+    entries = load_entries(Model(network, bundle)) or _no_entries(network)
+    made = dict(bundle.settings.get(CODEBOOK, {}))
+    done = int(made.get("num_channels", 0))
     report(min(done, num_channels))
     while done < num_channels:
-        count = min(int(np.clip(done // 4, *_ROUND_RANGE)), num_channels - done)
-        share = -(-count // _TASKS_A_ROUND)
+        # Each round groups all the entries again, so an inherited codebook takes longer rounds.
+        wanted = max(done // 4, len(entries.packed) // 8)
+        count = min(int(np.clip(wanted, *_ROUND_RANGE)), num_channels - done)
+        share = min(-(-count // _TASKS_A_ROUND), channels_a_task(network.num_switches))
         tasks = [(seed, done + at, min(share, count - at)) for at in range(0, count, share)]
-        codebook = Codebook(network, entries) if len(entries.packed) else None
-        found = []
-        for task, coders in zip(
-            tasks, workers.map(_solve, (network, codebook), tasks), strict=True
-        ):
-            found.append(coders)
-            report(task[2])
-        done += count
-        rng = np.random.default_rng([seed, done, 1])
-        entries = add_entries(network, entries, np.concatenate(found), rng)
-        settings = {"num_channels": done, "num_entries": len(entries.packed), "seed": seed}
-        bundle = add_to_bundle(bundle.path, CODEBOOK, entries.to_bytes(), settings)
+        recipe = {"seed": seed, "first": done, "count": count}
+        with _journal(bundle, network, recipe, checkpoint_interval_s) as journal:
+            local, found = journal.over(LocalWorkers()), []
+            codebook = Codebook(network, entries, local) if len(entries.packed) else None
+            solved = journal.over(workers).map(_solve, (network, codebook), tasks)
+            for task, coders in zip(tasks, solved, strict=True):
+                found.append(coders)
+                report(task[2])
+            done += count
+            rng = np.random.default_rng([seed, done, 1])
+            entries = add_entries(network, entries, np.concatenate(found), rng, local)
+            made |= {"num_channels": done, "num_entries": len(entries.packed), "seed": seed}
+            bundle = add_to_bundle(bundle.path, CODEBOOK, entries.to_bytes(), made)
     return bundle
+
+
+def check_source(source: Bundle, antenna: Antenna, objective: Objective) -> None:
+    """Refuse a bundle whose codebook cannot start one for this antenna and objective."""
+    if not source.has(CODEBOOK):
+        raise BundleError(f"the bundle {source.path} has no codebook to start from")
+    if source.antenna.num_switches != antenna.num_switches:
+        raise BundleError(
+            f"cannot start from the bundle {source.path}: its antenna has "
+            f"{source.antenna.num_switches} switches, and this one has {antenna.num_switches}"
+        )
+    if source.objective.name != objective.name:
+        raise BundleError(
+            f"cannot start from the bundle {source.path}: it was trained for the "
+            f"{source.objective.name} objective, not {objective.name}"
+        )
+
+
+def inherit_codebook(
+    bundle: Bundle,
+    source: Bundle,
+    *,
+    seed: int,
+    checkpoint_interval_s: float = CHECKPOINT_INTERVAL_S,
+) -> Bundle:
+    """Give a bundle the coders of a like antenna's codebook, grouped by their responses here.
+
+    A board as built has lost its design's symmetries, so mirror images become entries too.
+    """
+    origin = source.hashes[CODEBOOK]
+    if bundle.has(CODEBOOK):
+        if origin in (bundle.hashes[CODEBOOK], bundle.settings[CODEBOOK].get("started_from")):
+            return bundle
+        raise BundleError(
+            f"{bundle.path} already has a codebook that did not start from {source.path}; "
+            "choose a new folder, or go on training it without a bundle to start from"
+        )
+    network, rng = Network(bundle.antenna, bundle.objective), np.random.default_rng([seed, 0, 3])
+    theirs, empty = load_entries(Model(network, source)), _no_entries(network)
+    assert theirs is not None
+    most = _MOST_INHERITED * len(empty.orders) // len(theirs.orders)
+    kept = unpack(theirs.packed[:: -(-len(theirs.packed) // most)], network.num_switches)
+    coders = np.concatenate([kept[:, order] for order in theirs.orders])
+    recipe = {"seed": seed, "source": origin}
+    with _journal(bundle, network, recipe, checkpoint_interval_s) as journal:
+        entries = add_entries(network, empty, coders, rng, journal.over(LocalWorkers()))
+        made = {"num_channels": 0, "num_entries": len(entries.packed), "started_from": origin}
+        return add_to_bundle(bundle.path, CODEBOOK, entries.to_bytes(), made | {"seed": seed})
+
+
+def _no_entries(network: Network) -> Entries:
+    packed = np.empty((0, (network.num_switches + 7) // 8), np.uint8)
+    return Entries(packed, np.empty(0, np.int64), find_symmetries(network))
+
+
+@contextlib.contextmanager
+def _journal(
+    bundle: Bundle, network: Network, recipe: dict[str, Any], interval_s: float
+) -> Iterator[Journal]:
+    """The journal of one change to the bundle's codebook, deleted once that is written."""
+    # It holds responses, which mean nothing under another machine's phases of the basis.
+    phases = np.rint(100 * network.basis[: network.num_modes].sum(axis=1).view(np.float64))
+    recipe = {**recipe, "codebook": bundle.hashes.get(CODEBOOK), "basis": (phases + 0).tolist()}
+    folder = checkpoint_path(bundle.path, "codebook", recipe)
+    with Journal(folder, interval_s) as journal:
+        yield journal
+    shutil.rmtree(folder.parent, ignore_errors=True)
+    with contextlib.suppress(OSError):  # another part may still have checkpoints
+        (bundle.path / CHECKPOINT_DIR).rmdir()
 
 
 def _solve(shared: tuple[Network, Codebook | None], task: tuple[int, int, int]) -> Bits:
@@ -71,14 +156,13 @@ def _solve(shared: tuple[Network, Codebook | None], task: tuple[int, int, int]) 
     seed, first, count = task
     rng = np.random.default_rng([seed, first, 2])
     search = Search(network, codebook)
-    num_moves = _MOVES_A_SWITCH * network.num_switches
+    num_moves = moves_a_channel(network.num_switches, _MOVES_A_SWITCH)
     found = [np.empty((0, network.num_switches), np.uint8)]
     for channel in rayleigh_channels(rng, count, network.num_angles):
         run = search.begin(Problem(network, channel), rng, NEVER_NS, num_moves)
         run.look_up()
-        looked_up = run.gain
+        looked_up = run.best.score
         run.improve()
-        if codebook is None or run.gain > _LEAST_IMPROVEMENT * looked_up:
-            found.append(run.coder[None].copy())
-        run.end()
+        if codebook is None or run.best.score > _LEAST_IMPROVEMENT * looked_up:
+            found.append(run.best.coder[None])
     return np.concatenate(found)

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from pino_core.io.bundle import HMSM_WEIGHTS, Bundle, add_to_bundle
 from pino_core.physics.switched_network import Network
-from pino_trainer.hmsm import HmsmNetworks
+from pino_trainer.hmsm import HmsmEnsemble
 from pino_trainer.invariants import channel_parts
 from pino_trainer.pino.deep_prior import seeded_weights
 from pino_trainer.training.descent import descend
@@ -27,27 +27,27 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
     plan, device = job.plan, training_device()
     network = Network(bundle.antenna, bundle.objective)
     num_starts = min(_NUM_STARTS, plan.hmsm_labels)
-    path = job.checkpoint("hmsm", {"starts": num_starts}, ".npz")
+    path = job.checkpoint("hmsm", {"starts": num_starts})
     _, starts = make_labels(job, SeboTeacher(network), Stream.HMSM_STARTS, num_starts, path)
     recipe = {"num_labels": plan.hmsm_labels}
-    path = job.checkpoint("hmsm", recipe, ".npz")
+    path = job.checkpoint("hmsm", recipe)
     teacher = SeboTeacher(network, starts)
     modes, coders = make_labels(job, teacher, Stream.HMSM_LABELS, plan.hmsm_labels, path)
 
     with seeded_weights(generator(job.seed, Stream.HMSM_WEIGHTS)):
-        networks = HmsmNetworks(network)
+        ensemble = HmsmEnsemble(network)
     if bundle.has(HMSM_WEIGHTS):
-        load_weights(networks, bundle, HMSM_WEIGHTS)
-    networks.to(device)
-    modes = modes @ networks.projection.rotation_from(network).T
+        load_weights(ensemble, bundle, HMSM_WEIGHTS)
+    ensemble.to(device)
+    modes = modes @ ensemble.projection.rotation_from(network).T
     inputs = functional.normalize(channel_parts(modes).flatten(1)).to(device)
-    targets = [torch.from_numpy(coding.encode(coders)).to(device) for coding in networks.codings]
+    targets = [torch.from_numpy(coding.encode(coders)).to(device) for coding in ensemble.codings]
 
     def cross_entropy(rng: np.random.Generator) -> Tensor:
         batch = torch.from_numpy(rng.integers(len(inputs), size=_BATCH_SIZE)).to(device)
         losses = [
             functional.cross_entropy(scores.flatten(0, 1), symbols[batch].flatten())
-            for scores, symbols in zip(networks(inputs[batch]), targets, strict=True)
+            for scores, symbols in zip(ensemble(inputs[batch]), targets, strict=True)
         ]
         return torch.stack(losses).mean()
 
@@ -55,7 +55,7 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
     origin = bundle.hashes.get(HMSM_WEIGHTS)
     descend(
         job,
-        networks,
+        ensemble,
         cross_entropy,
         stream=Stream.HMSM_STEPS,
         steps=range(steps_done, plan.hmsm_steps),
@@ -67,6 +67,6 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
         **recipe,
         "seed": job.seed,
         "validation_channels": plan.validation_channels,
-        "validation_gain": mean_gain(job, network, networks.proposals),
+        "validation_gain": mean_gain(job, network, ensemble.proposals),
     }
-    return add_to_bundle(bundle.path, HMSM_WEIGHTS, tensor_bytes(networks.state_dict()), settings)
+    return add_to_bundle(bundle.path, HMSM_WEIGHTS, tensor_bytes(ensemble.state_dict()), settings)

@@ -1,4 +1,4 @@
-"""What the training of each network is given: its seeds, its workers and its checkpoints."""
+"""What the training of each part is given: its seeds, its workers and its checkpoints."""
 
 import enum
 import hashlib
@@ -15,6 +15,11 @@ from pino_core.support.parallel import Workers
 from pino_trainer.training.plan import Plan
 
 CHECKPOINT_DIR = ".training"
+CHECKPOINT_INTERVAL_S = 15.0
+"""With tasks of a few seconds each, a crash loses under 30 s of work."""
+
+# A move costs about Q², and a channel some dozens of moves for each of the Q switches.
+_TASK_WORK, _MOST_CHANNEL_WORK = 100_000_000, 6_000_000_000
 
 
 class Stream(enum.IntEnum):
@@ -35,6 +40,22 @@ def generator(seed: int, stream: Stream, position: int = 0) -> np.random.Generat
     return np.random.default_rng([seed, position, int(stream)])
 
 
+def channels_a_task(num_switches: int) -> int:
+    """The most channels that a search solves in a few seconds."""
+    return max(_TASK_WORK // num_switches**3, 1)
+
+
+def moves_a_channel(num_switches: int, moves_a_switch: int) -> int:
+    """A search's moves, limited so that on the largest antennas one channel is a few seconds."""
+    return min(moves_a_switch * num_switches, _MOST_CHANNEL_WORK // num_switches**2)
+
+
+def checkpoint_path(folder: Path, part: str, recipe: Mapping[str, Any], suffix: str = "") -> Path:
+    """A path in a bundle that names all that its contents depend on, so it is never stale."""
+    digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()[:16]
+    return folder / CHECKPOINT_DIR / part / f"{digest}{suffix}"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """One run of training.
@@ -42,7 +63,7 @@ class Job:
     Attributes:
         folder: the bundle's.
         prior_table: give the prior its table of search results, beside the ResNet.
-        checkpoint_interval_s: the most work that a crash can lose.
+        checkpoint_interval_s: the time between checkpoints.
     """
 
     folder: Path
@@ -63,8 +84,5 @@ class Job:
             disable=not self.show_progress,
         )
 
-    def checkpoint(self, part: str, recipe: Mapping[str, Any], suffix: str) -> Path:
-        """A checkpoint's path. It names all that the contents depend on, so it is never stale."""
-        text = json.dumps({"seed": self.seed, **recipe}, sort_keys=True)
-        digest = hashlib.sha256(text.encode()).hexdigest()[:16]
-        return self.folder / CHECKPOINT_DIR / part / f"{digest}{suffix}"
+    def checkpoint(self, part: str, recipe: Mapping[str, Any], suffix: str = "") -> Path:
+        return checkpoint_path(self.folder, part, {"seed": self.seed, **recipe}, suffix)

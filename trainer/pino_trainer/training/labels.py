@@ -1,7 +1,5 @@
 """Random channels and the coders that a search finds for them. Workers need no PyTorch."""
 
-import logging
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,15 +12,12 @@ from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search
 from pino_core.support.arrays import Bits, Complex
-from pino_core.support.errors import InputError
-from pino_core.support.files import npz_bytes, read_npz, write_atomically
 from pino_trainer.baselines.sebo import Sebo, SeboSettings
-from pino_trainer.training.job import Job, Stream, generator
+from pino_trainer.training.job import Job, Stream, channels_a_task, generator, moves_a_channel
+from pino_trainer.training.journal import Journal
 
 _CHANNELS_A_TASK = 500
 _MOVES_A_SWITCH = 25
-
-_log = logging.getLogger(__name__)
 
 Label = Callable[[Problem, np.random.Generator], Bits]
 
@@ -35,7 +30,7 @@ class SearchTeacher:
     codebook: Codebook | None
 
     def start(self) -> Label:
-        max_moves = _MOVES_A_SWITCH * self.network.num_switches
+        max_moves = moves_a_channel(self.network.num_switches, _MOVES_A_SWITCH)
         search = Search(self.network, self.codebook, max_moves=max_moves)
         return lambda problem, rng: search.solve(problem, rng).coder
 
@@ -45,7 +40,7 @@ class SeboTeacher:
     """Labels by SEBO with J = 10.
 
     Given `starts` (N, Q), it makes one descent from the best of them. Near channels then get near
-    labels, which a network can learn; from random starts they get unrelated ones.
+    labels, which a classifier can learn; from random starts they get unrelated ones.
     """
 
     network: Network
@@ -75,31 +70,18 @@ def make_labels(
 ) -> tuple[Complex, Bits]:
     """Rayleigh channels, as their modes (count, `num_modes`), and the teacher's coders (count, Q).
 
-    The result depends on neither the workers nor interruptions.
+    They are kept in the folder `checkpoint`, and depend on neither the workers nor interruptions.
     """
     network = teacher.network
-    tasks = [
-        (job.seed, stream, first, min(_CHANNELS_A_TASK, count - first))
-        for first in range(0, count, _CHANNELS_A_TASK)
-    ]
-    found = [_read_checkpoint(checkpoint, network.num_switches)]
-    done = len(found[0])
-    waiting = [task for task in tasks if task[2] >= done]
-    saved_s = time.monotonic()
-
-    def save() -> None:
-        write_atomically(checkpoint, npz_bytes({"coders": np.concatenate(found)}))
-
-    with job.bar(stream.name.lower().replace("_", " "), count, "channels", done) as bar:
-        try:
-            for coders in job.workers.map(_label, teacher, waiting):
-                found.append(coders)
-                bar.update(len(coders))
-                if time.monotonic() - saved_s >= job.checkpoint_interval_s:
-                    save()
-                    saved_s = time.monotonic()
-        finally:
-            save()
+    share = min(_CHANNELS_A_TASK, channels_a_task(network.num_switches))
+    tasks = [(job.seed, stream, at, min(share, count - at)) for at in range(0, count, share)]
+    found, title = [], stream.name.lower().replace("_", " ")
+    journal = Journal(checkpoint, job.checkpoint_interval_s)
+    with journal, job.bar(title, count, "channels") as bar:
+        for coders in journal.map(job.workers, _label, teacher, tasks):
+            found.append(coders)
+            bar.update(len(coders))
+    journal.save()
     basis = network.basis[: network.num_modes]
     modes = [_draw(network, task)[0] @ basis.T for task in tasks]
     return np.concatenate(modes), np.concatenate(found)
@@ -115,12 +97,3 @@ def _label(teacher: Teacher, task: _Task) -> Bits:
     channels, rng = _draw(teacher.network, task)
     label = teacher.start()
     return np.array([label(Problem(teacher.network, channel), rng) for channel in channels])
-
-
-def _read_checkpoint(path: Path, num_switches: int) -> Bits:
-    if path.exists():
-        try:
-            return read_npz(path)["coders"]
-        except (InputError, KeyError):
-            _log.warning("the checkpoint %s is damaged, so its work is done again", path)
-    return np.empty((0, num_switches), np.uint8)

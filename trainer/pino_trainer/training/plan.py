@@ -7,6 +7,8 @@ from pino_core.support.errors import InputError
 
 PARTS = ("codebook", "prior", "hmsm")
 MAX_SCALE = 100.0
+INHERITED_CHANNELS = 4_000
+"""The channels that a codebook started from another is trained on, unless more are asked for."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +21,7 @@ class Plan:
         prior_steps: AdamW steps of its ResNet-50.
         hmsm_labels: the channels that SEBO labels.
         hmsm_steps: AdamW steps on those labels.
-        validation_channels: the fresh channels that each network is measured on.
+        validation_channels: the fresh channels that the prior and HMSM are measured on.
     """
 
     codebook_channels: int

@@ -36,7 +36,7 @@ def train(job: Job, bundle: Bundle, steps_done: int) -> Bundle:
     network = Network(bundle.antenna, bundle.objective)
     recipe = {"num_labels": plan.prior_labels, "codebook": bundle.hashes.get(CODEBOOK)}
     teacher = SearchTeacher(network, load_codebook(Model(network, bundle)))
-    path = job.checkpoint("prior", recipe, ".npz")
+    path = job.checkpoint("prior", recipe)
     modes, labels = make_labels(job, teacher, Stream.PRIOR_LABELS, plan.prior_labels, path)
     coders = _by_frequency(labels)
     count = min(max(plan.prior_steps // _STEPS_A_TARGET, _MIN_TARGETS), _MAX_TARGETS)

@@ -1,4 +1,4 @@
-"""Measuring a trained network on channels that training never saw."""
+"""Measuring a trained model on channels that training never saw."""
 
 from collections.abc import Callable
 
