@@ -9,7 +9,7 @@ import weakref
 
 from pino_cli import options, service_options
 from pino_edge.engine.engine import Engine, EngineSettings
-from pino_edge.server.interpreter import release, shorten_pauses
+from pino_edge.server.interpreter import release, share_one_heap, shorten_pauses
 from pino_edge.server.server import Server, ServerSettings
 from pino_edge.server.systemd import notify
 
@@ -89,6 +89,7 @@ def run(args: argparse.Namespace) -> int:
     def make_engine() -> Engine:
         return Engine(options.model_from(args), engine_settings)
 
+    share_one_heap()
     signals: queue.SimpleQueue[int] = queue.SimpleQueue()
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda number, _frame: signals.put(number))

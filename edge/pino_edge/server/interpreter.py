@@ -7,6 +7,19 @@ from collections.abc import Callable
 
 import threadpoolctl
 
+_LIBC = ctypes.CDLL(None)
+_M_ARENA_MAX = -8  # from glibc's malloc.h
+
+
+def share_one_heap() -> None:
+    """Call before any thread starts.
+
+    glibc gives new threads heaps of their own, and keeps megabytes free at the end of each that
+    `malloc_trim` cannot return. Reloads and streams start threads, so memory would creep up.
+    """
+    if hasattr(_LIBC, "mallopt"):
+        _LIBC.mallopt(_M_ARENA_MAX, 1)
+
 
 def shorten_pauses() -> None:
     """Call once everything is loaded.
@@ -32,5 +45,5 @@ def release(old: Callable[[], object] | None) -> None:
     gc.collect()
     if old is not None and old() is not None:
         shorten_pauses()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # glibc keeps freed pages
-        trim(0)
+    if hasattr(_LIBC, "malloc_trim"):  # glibc keeps freed pages
+        _LIBC.malloc_trim(0)
