@@ -1,9 +1,12 @@
 """Unix sockets: their permissions, and what is left alone at their path."""
 
+import errno
 import grp
 import os
 import socket
 import stat
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -80,6 +83,21 @@ def test_it_has_its_permissions_from_the_moment_that_it_appears(
             assert status.st_mode == stat.S_IFSOCK | expected
             assert status.st_gid == (group_id if has_group else os.getgid())
     assert len(seen) == 1
+
+
+@pytest.mark.skipif(os.getuid() != 0, reason="only root can act as another user")
+def test_only_members_of_its_group_may_connect(tmp_path):
+    def connect_in_group(group_id):
+        code = (
+            "import os, socket, sys\n"
+            f"os.setgroups([]); os.setgid({group_id}); os.setuid(54321)\n"
+            "sys.exit(socket.socket(socket.AF_UNIX).connect_ex('s'))"
+        )
+        return subprocess.run([sys.executable, "-S", "-c", code]).returncode
+
+    tmp_path.chmod(0o755)
+    with serving(listen=LISTEN, socket_group="12345"):
+        assert (connect_in_group(12345), connect_in_group(12346)) == (0, errno.EACCES)
 
 
 def test_a_group_may_be_named():
