@@ -128,15 +128,15 @@ def compare(client: Client, echo_channel: grpc.Channel, budget_ms: float, count:
         subjects: dict[str, Exchange] = {
             "empty echo": lambda: float(echo(b"") or 0),
             "echo after as much work": lambda: int(busy_echo(work)) / 1e3,
-            "that, reading ahead": lambda: int(eager_echo(work)) / 1e3,
+            "echo that also reads ahead": lambda: int(eager_echo(work)) / 1e3,
             "Track, protobuf messages": lambda: engine_us(bare(next(requests))),
             "Track, Python client": lambda: 1e3 * engine_ms(link.optimize(next(channels))),
         }
         beyond_us = measure(subjects, count)
-    print(f"\nbudget {budget_ms:g} ms{'p50 (us)':>24}{'p99 (us)':>10}  p50 / empty echo's")
+    print(f"\nbudget {budget_ms:g} ms{'p50 (us)':>26}{'p99 (us)':>10}  p50 / empty echo's")
     for name, times in beyond_us.items():
         p50, p99 = np.percentile(times, (50, 99))
-        print(f"  {name:<26}{p50:8.0f}{p99:10.0f}{p50 / np.median(beyond_us['empty echo']):8.2f}")
+        print(f"  {name:<28}{p50:8.0f}{p99:10.0f}{p50 / np.median(beyond_us['empty echo']):8.2f}")
 
 
 def main() -> None:
