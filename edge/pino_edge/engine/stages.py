@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pino_core.physics.coder import apply_pins
+from pino_core.physics.coder import Pins, apply_pins
 from pino_core.physics.problem import Problem
 from pino_core.search.anytime import Search
 from pino_core.search.run import Best, Run
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_NS, Cancellation
+from pino_edge.engine.glance import Glance, Glances
 from pino_edge.engine.links import LinkState
 from pino_edge.engine.update import Update
 from pino_edge.pino.kernels.loop import NUM_KEPT
@@ -36,6 +37,7 @@ _ALONE_FLOOR_SHARE = 0.5  # of the budget: without search, one iteration beats n
 _LEAST_HOSTED_NS = 500_000  # a smaller share is not worth waking a thread for
 _WAKE_NS = 150_000  # to be woken with PINO's coders, when there is no search to do meanwhile
 _SOLVES_AT_THE_END = 2.25  # on a sketch and on the whole scene, with a margin
+_GLANCE_MARGIN, _LINK_GLANCE_MARGIN = 1.5, 3.5  # answers' times; a link's coder is solved too
 _MOST_IMPROVEMENT_DB = 300
 
 
@@ -74,18 +76,21 @@ class Stages:
     def __init__(self, search: Search, pino: WarmPino | None, *, use_search: bool) -> None:
         self._search, self._pino, self._use_search = search, pino, use_search
         self._now_ns = search.clock.now_ns
+        self._no_pins = Pins().to_array(search.network.num_switches).tobytes()
+        self._glances = None if search.codebook is None else Glances(search)
 
     def run(self, call: Call) -> Answer:
         update, problem, link, applied, started_ns, deadline_ns, rng, cancellation = call
         searches = self._use_search and update.method != "pino"
         max_moves = (update.max_moves or 0) if deadline_ns == NEVER_NS else None
         stopped_by = "budget" if max_moves is None else "work"
-        run = self._search.begin(problem, rng, deadline_ns, max_moves, cancellation)
         begun_ns = self._now_ns()
+        glance = self._glance(call, begun_ns)
+        run = glance or self._search.begin(problem, rng, deadline_ns, max_moves, cancellation)
 
-        held = None
+        held, has_pins = None, problem.pins.tobytes() != self._no_pins
         if applied is not None:
-            allowed = apply_pins(applied, problem.pins)
+            allowed = apply_pins(applied, problem.pins) if has_pins else applied
             run.offer(allowed, "applied" if allowed.tobytes() == applied.tobytes() else "pinned")
             held = run.best
         if update.method == "pino":
@@ -96,11 +101,13 @@ class Stages:
             previous = link.coder
             if previous.shape != problem.coder_shape:  # the number of antennas has changed
                 previous = np.resize(previous, problem.coder_shape)
-            run.start_from(apply_pins(previous, problem.pins)[None], "previous")
+            if has_pins:
+                previous = apply_pins(previous, problem.pins)
+            run.start_from(previous[None], "previous")
         looked_up_ns = self._now_ns()
 
         outcome = None
-        if self._pino is not None and update.method != "search":
+        if self._pino is not None and glance is None and update.method != "search":
             if searches:
                 outcome = self._iterate_beside_search(self._pino, call, run)
             else:
@@ -119,6 +126,17 @@ class Stages:
             "search" if searches else "pino": (self._now_ns() - looked_up_ns) / 1e6,
         }
         return Answer(best, False, stopped_by, run.num_moves, outcome, stage_ms)
+
+    def _glance(self, call: Call, now_ns: int) -> Run | None:
+        """A run for a plain channel whose time is too short for a search, if this is one."""
+        glances, update = self._glances, call.update
+        if glances is None or call.deadline_ns - now_ns >= glances.worthwhile_ns:
+            return None
+        if call.problem.scene is not None or update.method == "pino":
+            return None
+        margin = _LINK_GLANCE_MARGIN if update.link_id else _GLANCE_MARGIN
+        until_ns = call.deadline_ns - int(margin * glances.answer_ns)
+        return Glance(glances, call.problem, call.rng, until_ns)
 
     def _iterate_beside_search(self, pino: WarmPino, call: Call, run: Run) -> PinoOutcome | None:
         """Iterate from the best candidate, and give search the coders that come of it."""

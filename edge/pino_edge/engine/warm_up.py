@@ -13,7 +13,7 @@ from pino_core.physics.switched_network import Network
 from pino_edge.engine.update import Update
 
 _NUM_SUBCARRIERS = 20  # too many to be searched whole
-_NUM_SHORT_UPDATES = 12  # Python specialises a function's code only after several calls
+_NUM_SHORT_UPDATES = 24  # Python specialises a function's code only after several calls
 
 
 def warm_up_updates(network: Network, *, has_pino: bool) -> Iterator[Update]:
@@ -32,8 +32,8 @@ def warm_up_updates(network: Network, *, has_pino: bool) -> Iterator[Update]:
     if has_pino:
         yield replace(update, method="pino")
     for n in range(_NUM_SHORT_UPDATES):
-        link_id = update.link_id if n % 2 else ""
-        yield Update(channel=channel.astype(np.complex64), budget_ms=0.1, link_id=link_id)
+        link_id, dtype = ("", np.complex128) if n % 2 else (update.link_id, np.complex64)
+        yield Update(channel=complex_normal(rng, size).astype(dtype), budget_ms=0.1, link_id=link_id)
 
 
 def _scenes(network: Network, rng: np.random.Generator) -> Iterator[Scene]:
