@@ -12,10 +12,13 @@ import numpy as np
 
 from pino_core.physics.coder import Pins, apply_pins
 from pino_core.physics.problem import Problem
+from pino_core.physics.relaxation import check_channel
 from pino_core.search.anytime import Search
+from pino_core.search.exact.sweep import Sweep
 from pino_core.search.run import Best, Run
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_NS, Cancellation
+from pino_edge.engine.blas import ONE_BLAS_THREAD
 from pino_edge.engine.glance import Glance, Glances
 from pino_edge.engine.links import LinkState
 from pino_edge.engine.update import Update
@@ -74,58 +77,78 @@ class Stages:
     """Runs an engine's stages."""
 
     def __init__(self, search: Search, pino: WarmPino | None, *, use_search: bool) -> None:
+        network = search.network
         self._search, self._pino, self._use_search = search, pino, use_search
         self._now_ns = search.clock.now_ns
-        self._no_pins = Pins().to_array(search.network.num_switches).tobytes()
+        self._no_pins = Pins().to_array(network.num_switches).tobytes()
         self._glances = None if search.codebook is None else Glances(search)
+        self._sweep = Sweep(network, search.clock) if use_search else None
+        trial = Problem(network, check_channel(network.num_angles))
+        self._is_small = self._sweep is not None and self._sweep.fits(trial, NEVER_NS)
 
     def run(self, call: Call) -> Answer:
-        update, problem, link, applied, started_ns, deadline_ns, rng, cancellation = call
+        update, problem, _, applied, started_ns, deadline_ns, rng, cancellation = call
         searches = self._use_search and update.method != "pino"
         max_moves = (update.max_moves or 0) if deadline_ns == NEVER_NS else None
-        stopped_by = "budget" if max_moves is None else "work"
-        begun_ns = self._now_ns()
-        glance = self._glance(call, begun_ns)
+        has_pins, begun_ns = problem.pins.tobytes() != self._no_pins, self._now_ns()
+        sweep = self._sweep_for(call, begun_ns) if has_pins or self._is_small else None
+        glance = None if sweep else self._glance(call, begun_ns)
         run = glance or self._search.begin(problem, rng, deadline_ns, max_moves, cancellation)
 
-        held, has_pins = None, problem.pins.tobytes() != self._no_pins
+        held, outcome, is_optimal = None, None, False
         if applied is not None:
             allowed = apply_pins(applied, problem.pins) if has_pins else applied
             run.offer(allowed, "applied" if allowed.tobytes() == applied.tobytes() else "pinned")
             held = run.best
-        if update.method == "pino":
-            run.take_default()
+        if sweep is not None:
+            with ONE_BLAS_THREAD:
+                coder, is_optimal = sweep.run(
+                    problem, deadline_ns - self._search.reserve_ns, cancellation
+                )
+            run.offer(coder, "exact" if is_optimal else "search")
+        if is_optimal:
+            looked_up_ns, phase, stopped_by = begun_ns, "exact", "converged"
         else:
-            run.look_up()
-        if link.coder is not None:
-            previous = link.coder
-            if previous.shape != problem.coder_shape:  # the number of antennas has changed
-                previous = np.resize(previous, problem.coder_shape)
-            if has_pins:
-                previous = apply_pins(previous, problem.pins)
-            run.start_from(previous[None], "previous")
-        looked_up_ns = self._now_ns()
-
-        outcome = None
-        if self._pino is not None and glance is None and update.method != "search":
+            self._take_candidates(call, run, has_pins=has_pins)
+            looked_up_ns, phase = self._now_ns(), "search" if searches else "pino"
+            stopped_by = "budget" if max_moves is None else "work"
+            if self._pino is not None and glance is None and update.method != "search":
+                iterate = self._iterate_beside_search if searches else self._iterate_alone
+                outcome = iterate(self._pino, call, run)
             if searches:
-                outcome = self._iterate_beside_search(self._pino, call, run)
-            else:
-                outcome = self._iterate_alone(self._pino, call, run)
-        if searches:
-            run.improve()
+                run.improve()
 
         best = run.best
         if held is not None:
             least_ratio = 10 ** (min(update.min_improvement_db, _MOST_IMPROVEMENT_DB) / 10)
             if best.score <= least_ratio * held.score:
-                best = held
+                best, is_optimal = held, is_optimal and held.score >= best.score
         stage_ms = {
             "prepare": (begun_ns - started_ns) / 1e6,
             "look_up": (looked_up_ns - begun_ns) / 1e6,
-            "search" if searches else "pino": (self._now_ns() - looked_up_ns) / 1e6,
+            phase: (self._now_ns() - looked_up_ns) / 1e6,
         }
-        return Answer(best, False, stopped_by, run.num_moves, outcome, stage_ms)
+        return Answer(best, is_optimal, stopped_by, run.num_moves, outcome, stage_ms)
+
+    def _take_candidates(self, call: Call, run: Run, *, has_pins: bool) -> None:
+        problem, previous = call.problem, call.link.coder
+        if call.update.method == "pino":
+            run.take_default()
+        else:
+            run.look_up()
+        if previous is not None:
+            if previous.shape != problem.coder_shape:  # the number of antennas has changed
+                previous = np.resize(previous, problem.coder_shape)
+            if has_pins:
+                previous = apply_pins(previous, problem.pins)
+            run.start_from(previous[None], "previous")
+
+    def _sweep_for(self, call: Call, now_ns: int) -> Sweep | None:
+        """What tries every coder, if `auto` has the time for that."""
+        sweep, left_ns = self._sweep, call.deadline_ns - self._search.reserve_ns - now_ns
+        if sweep is None or call.update.method != "auto" or call.deadline_ns == NEVER_NS:
+            return None
+        return sweep if sweep.fits(call.problem, left_ns) else None
 
     def _glance(self, call: Call, now_ns: int) -> Run | None:
         """A run for a plain channel whose time is too short for a search, if this is one."""

@@ -33,7 +33,9 @@ def warm_up_updates(network: Network, *, has_pino: bool) -> Iterator[Update]:
         yield replace(update, method="pino")
     for n in range(_NUM_SHORT_UPDATES):
         link_id, dtype = ("", np.complex128) if n % 2 else (update.link_id, np.complex64)
-        yield Update(channel=complex_normal(rng, size).astype(dtype), budget_ms=0.1, link_id=link_id)
+        yield Update(
+            channel=complex_normal(rng, size).astype(dtype), budget_ms=0.1, link_id=link_id
+        )
 
 
 def _scenes(network: Network, rng: np.random.Generator) -> Iterator[Scene]:

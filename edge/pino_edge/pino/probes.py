@@ -15,11 +15,21 @@ from pino_edge.pino.kernels.workshop import Workshop
 
 _SCHEDULED = 64  # iterations; by then AdamW's bias corrections have died away
 
-# Tuned on random channels of the reference antenna. The realized gain is smoother, so its probes
-# do better further from the best coder.
+# Tuned on random channels of the reference antenna: `normalized` for runs of tens of iterations,
+# and `realized` for hundreds.
 _TUNED = {
-    "normalized": (StepSettings(), loop.Tuning(3.0, 2.0, 3.0, 2.7, 0.5, 30.0)),
-    "realized": (StepSettings(weight_decay=0.35), loop.Tuning(3.0, 1.5, 3.0, 1.9, 0.5, 30.0)),
+    "normalized": (
+        StepSettings(),
+        loop.Tuning(
+            spread=3.0, warm_logit=2.0, prior_logit=3.0, pull=2.7, decision_noise=0.5, patience=30.0
+        ),
+    ),
+    "realized": (
+        StepSettings(temperature=1.7, learning_rate=3.6, weight_decay=0.18),
+        loop.Tuning(
+            spread=3.0, warm_logit=1.5, prior_logit=3.0, pull=2.5, decision_noise=0.7, patience=50.0
+        ),
+    ),
 }
 
 

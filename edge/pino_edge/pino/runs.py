@@ -27,7 +27,7 @@ SET_UP_MOVES = 150
 """What a virtual clock is charged for starting and ending a run on one channel."""
 
 _SCENE_SET_UPS = 2  # a sketch, or a MIMO antenna's turn, costs about as much again
-_FREQUENCY_SCALE, _MOST_FREQUENCIES = 0.25, 9  # of a sketch, by `_portion`
+_FREQUENCY_SCALE, _MOST_FREQUENCIES = 0.15, 9  # of a sketch, by `_portion`
 _ROUND_SCALE, _MOST_ROUNDS = 0.25, 16  # of turns in MIMO, likewise
 _TURN_TRUST = 0.5  # in an antenna's own coder, after the first round
 _ROWS_A_FREQUENCY = 16  # tones share a frequency up to about this many rows
