@@ -14,6 +14,8 @@ from pino_core.io.bundle import (
     STEP_GRAPH,
     Bundle,
     add_to_bundle,
+    load_bundle,
+    lock_bundle,
 )
 from pino_core.physics.relaxation import NUM_PROBES, PRIOR_HALF_GRAPH, check_channel, prior_input
 from pino_core.physics.switched_network import Network
@@ -44,7 +46,15 @@ class Exported:
 
 
 def export_bundle(bundle: Bundle, *, fp16: bool = False) -> list[Exported]:
-    """Export the step, and the prior if the bundle has one; with `fp16`, an FP16 prior too."""
+    """Export the step, and the prior if the bundle has one; with `fp16`, an FP16 prior too.
+
+    It is the bundle's only writer throughout, so the graphs match the weights beside them.
+    """
+    with lock_bundle(bundle.path):
+        return _export(load_bundle(bundle.path), fp16)  # it may have changed before the lock
+
+
+def _export(bundle: Bundle, fp16: bool) -> list[Exported]:
     if fp16 and not bundle.has(PRIOR_WEIGHTS):
         raise BundleError(f"FP16 is for the prior, and the bundle {bundle.path} has none")
     network = Network(bundle.antenna, bundle.objective)

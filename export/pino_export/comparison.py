@@ -2,12 +2,12 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pino_core.channels.fading import rayleigh_channels
 from pino_core.physics.problem import Problem
 from pino_core.physics.relaxation import (
     STATE,
+    Coefficients,
     StepMatrices,
     StepSettings,
     output_shapes,
@@ -15,50 +15,14 @@ from pino_core.physics.relaxation import (
 )
 from pino_core.physics.switched_network import Network
 from pino_core.support.onnx_session import open_session
-from pino_trainer.pino.gumbel_sigmoid import gumbel_sigmoid
-from pino_trainer.pino.physics_engine import PhysicsEngine
+from pino_trainer.torch_step import pino_step
 
 _NUM_ITERATIONS = 3
 _NUM_PRIOR_CHANNELS = 8
 
 
-class AutogradStep:
-    """The iteration as PyTorch users write it: eager autograd and `torch.optim.AdamW`."""
-
-    def __init__(
-        self, problem: Problem, logits: Tensor, settings: StepSettings, dtype: torch.dtype
-    ) -> None:
-        self.logits = logits.to(dtype.to_real(), copy=True).requires_grad_()
-        self._temperature = settings.temperature
-        self._numerator = torch.tensor(problem.numerator, dtype=dtype)
-        self._physics = PhysicsEngine(
-            problem.network, short_ohm=settings.short_ohm, open_ohm=settings.open_ohm, dtype=dtype
-        )
-        self._optimizer = torch.optim.AdamW(
-            [self.logits],
-            lr=settings.learning_rate,
-            betas=(settings.beta1, settings.beta2),
-            eps=settings.epsilon,
-            weight_decay=settings.weight_decay,
-        )
-
-    def __call__(self, noise: Tensor) -> Tensor:
-        """Run one iteration, and return the soft gains (M,)."""
-        self._optimizer.zero_grad()
-        soft_codes = gumbel_sigmoid(self.logits, noise, self._temperature)
-        gains: Tensor = self._physics(soft_codes, self._numerator)
-        torch.autograd.backward(-gains.mean())
-        self._optimizer.step()
-        return gains.detach()
-
-    def state(self) -> list[Tensor]:
-        """In the order of `pino_core.physics.relaxation.STATE`."""
-        moments = self._optimizer.state[self.logits]
-        return [self.logits.detach(), moments["exp_avg"], moments["exp_avg_sq"]]
-
-
 def step_error(graph: bytes, network: Network, num_probes: int) -> float:
-    """The largest relative error of any output over a few iterations, against float64 autograd.
+    """The largest relative error of any output over a few iterations, against PyTorch in float64.
 
     The worst probe is excused, as it may have met a resonance that float32 cannot resolve.
     """
@@ -68,7 +32,8 @@ def step_error(graph: bytes, network: Network, num_probes: int) -> float:
     logits, *noises = rng.logistic(size=shape).astype(np.float32)
     # Without a large ε, AdamW would turn a gradient that rounds to either sign into a whole step.
     settings = StepSettings(learning_rate=0.1, epsilon=1e-3)
-    reference = AutogradStep(problem, torch.from_numpy(logits), settings, torch.complex128)
+    exact_matrices = (network.impedance, problem.numerator[None], network.denominator)
+    impedance, numerator, denominator = map(torch.tensor, exact_matrices)
 
     session, matrices = open_session(graph), StepMatrices(network)
     inputs = {
@@ -77,13 +42,18 @@ def step_error(graph: bytes, network: Network, num_probes: int) -> float:
         "denominator": matrices.denominator,
     }
     state = [logits, np.zeros_like(logits), np.zeros_like(logits)]
+    reference = torch.tensor(np.array(state, np.float64))
     errors = np.zeros(num_probes)
     for iteration, noise in enumerate(noises, start=1):
         inputs.update(zip(STATE, state, strict=True))
-        inputs.update(noise=noise, coefficients=settings.coefficients(iteration))
+        coefficients = settings.coefficients(iteration)
+        inputs.update(noise=noise, coefficients=coefficients)
         outputs = session.run(list(output_shapes(network, num_probes)), inputs)
-        gains = reference(torch.from_numpy(noise))
-        wanted = [each.numpy().reshape(num_probes, -1) for each in (*reference.state(), gains)]
+        scalars = Coefficients(*coefficients.tolist())
+        gains = pino_step(
+            impedance, numerator, denominator, reference, torch.tensor(noise), scalars
+        )
+        wanted = [each.numpy().reshape(num_probes, -1) for each in (*reference, gains)]
         for output, exact in zip(outputs, wanted, strict=True):
             off = np.abs(output.reshape(exact.shape) - exact).max(axis=1)
             errors = np.maximum(errors, off / max(np.abs(exact).max(), 1e-4))

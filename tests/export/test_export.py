@@ -1,4 +1,5 @@
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -15,8 +16,17 @@ from pino_core.io.bundle import (
 )
 from pino_core.io.model import load_model
 from pino_core.physics.objective import OBJECTIVES, Objective
-from pino_core.physics.relaxation import NUM_PROBES, PRIOR_HALF_GRAPH, prior_input
+from pino_core.physics.problem import Problem
+from pino_core.physics.relaxation import (
+    NUM_PROBES,
+    PRIOR_HALF_GRAPH,
+    Coefficients,
+    StepSettings,
+    check_channel,
+    prior_input,
+)
 from pino_core.physics.switched_network import Network
+from pino_core.support.clock import NEVER_NS
 from pino_core.support.errors import InputError
 from pino_edge.pino.backends import BackendError, base, open_backend
 from pino_edge.pino.backends.parity import check_parity
@@ -27,11 +37,13 @@ from tests.fake_gpu import Gpu
 onnx = pytest.importorskip("onnx")
 torch = pytest.importorskip("torch")
 
+from benchmarks.step_speed import AutogradStep  # noqa: E402
 from pino_export import bundle_export, comparison, tensorrt_rules  # noqa: E402
 from pino_export.graph_builder import GraphBuilder  # noqa: E402
 from pino_export.step_graph import build_step_graph  # noqa: E402
 from pino_trainer.pino.deep_prior import resnet50_backbone, seeded_weights  # noqa: E402
 from pino_trainer.prior import Prior, load_prior  # noqa: E402
+from pino_trainer.torch_step import pino_step  # noqa: E402
 from pino_trainer.weights import tensor_bytes  # noqa: E402
 
 
@@ -63,11 +75,40 @@ def with_prior(tmp_path_factory):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
-def test_the_built_in_step_is_current_and_matches_autograd(objective):
+def test_the_built_in_step_is_current_and_matches_pytorch(objective):
     bundle = builtin_bundle(objective)
     network, data = Network(bundle.antenna, bundle.objective), bundle.read(STEP_GRAPH)
     assert onnx.load_from_string(data) == build_step_graph(network)
     assert comparison.step_error(data, network, NUM_PROBES) < 1e-4
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_step_that_graphs_are_held_to_matches_autograd(objective):
+    network, settings = Network(oracle.random_antenna(0), Objective(objective)), StepSettings()
+    problem = Problem(network, check_channel(network.num_angles))
+    logits, *noises = torch.tensor(np.random.default_rng(0).logistic(size=(4, NUM_PROBES, 8)))
+    autograd = AutogradStep(problem, logits, settings, torch.complex128)
+    matrices = [network.impedance, problem.numerator[None], network.denominator]
+    state = torch.stack([logits, 0 * logits, 0 * logits])
+    for iteration, noise in enumerate(noises, start=1):
+        scalars = Coefficients(*settings.coefficients(iteration).tolist())
+        gains = pino_step(*map(torch.tensor, matrices), state, noise, scalars)
+        torch.testing.assert_close(gains, autograd(noise), rtol=1e-4, atol=1e-6)
+        torch.testing.assert_close(state, torch.stack(autograd.state()), rtol=1e-3, atol=1e-4)
+
+
+def test_nobody_else_writes_to_a_bundle_while_it_is_exported(folder, monkeypatch):
+    refusals = []
+
+    def build_while_another_writes(network):
+        with ThreadPoolExecutor(1) as pool:
+            refusals.append(pool.submit(add_to_bundle, folder, PRIOR_WEIGHTS, b"new").exception())
+        return build_step_graph(network)
+
+    monkeypatch.setattr(bundle_export, "build_step_graph", build_while_another_writes)
+    assert main(["export", str(folder)]) == 0
+    assert "another `pino train` or `pino export` is writing" in str(refusals[0])
+    assert not load_bundle(folder).has(PRIOR_WEIGHTS)
 
 
 def test_a_bundle_with_only_an_antenna_exports_and_serves(folder, capsys):
@@ -154,6 +195,18 @@ def test_each_back_end_runs_the_prior(with_prior, name, monkeypatch, tmp_path):
     if name == "tensorrt":
         assert gpu.built[1] == with_prior.bundle.read(PRIOR_HALF_GRAPH)
         assert (gpu.violations, gpu.leaks) == ([], 0)
+
+
+def test_the_prior_runs_beside_the_compiled_back_end(with_prior, monkeypatch):
+    pino, asked = WarmPino(with_prior, backend="numba"), []
+    backend = pino.roster.host.loaded.backend
+    prior = backend.prior
+    monkeypatch.setattr(backend, "prior", lambda channel: asked.append(channel) or prior(channel))
+    options = {"deadline_ns": NEVER_NS, "rng": np.random.default_rng(0), "max_iterations": 3}
+    outcome = pino.start(pino.workshop.trial, None, **options).collect(NEVER_NS)
+    pino.close()
+    assert (len(asked), outcome.backend, outcome.iterations) == (1, "numba", 3)
+    assert outcome.state.advised_modes is not None
 
 
 def test_the_prior_graphs_hold_no_paths_and_fp16_is_smaller(with_prior):
