@@ -1,0 +1,231 @@
+"""How the engine spends a budget, ends early, and stays out of its host's way."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+from pino_core.channels.fading import complex_normal, rayleigh_channels, rayleigh_scene
+from pino_core.channels.pilots import Pilots
+from pino_core.estimation.estimator import Estimator
+from pino_core.io.model import Model, load_model
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.switched_network import Network
+from pino_core.support.clock import NEVER_NS, Cancellation, VirtualClock
+from pino_core.support.errors import InputError
+from pino_edge.engine.engine import Engine, EngineSettings, Update
+from pino_edge.protocol.methods import ENGINE_METHODS
+from tests import oracle
+
+RNG = np.random.default_rng(0)
+CHANNELS = rayleigh_channels(RNG, 20, 72)
+SMALL = oracle.random_antenna(1, 9)
+
+
+def wide(count, **more):
+    return rayleigh_scene(RNG, 72, subcarrier_hz=np.linspace(2.36e9, 2.44e9, count), **more)
+
+
+INPUTS = {
+    "channel": {"channel": CHANNELS[0]},
+    "pilots": {
+        "pilots": Pilots(
+            coders=RNG.integers(0, 2, (16, 39)), measurements=complex_normal(RNG, 16), noise_power=1
+        )
+    },
+    "interference": {"scene": rayleigh_scene(RNG, 72, num_interferers=2)},
+    "wideband": {"scene": wide(64)},
+    "mimo": {"scene": rayleigh_scene(RNG, 72, num_receivers=4, num_transmitters=4)},
+    "wide mimo": {"scene": wide(16, num_receivers=2, num_transmitters=2)},
+}
+
+
+@pytest.fixture(scope="module")
+def engine():
+    with Engine(load_model(objective="realized"), clock=VirtualClock()) as built:
+        yield built
+
+
+def optimize(engine, **fields):
+    return engine.optimize(Update(**fields), rng=np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("method", ENGINE_METHODS)
+@pytest.mark.parametrize("budget_ms", [3, 10])
+@pytest.mark.parametrize("kind", INPUTS)
+def test_every_kind_of_update_keeps_its_budget(engine, kind, budget_ms, method):
+    request = {**INPUTS[kind], "method": method, "budget_ms": budget_ms}
+    for _ in range(2):
+        result = optimize(engine, link_id=f"{kind} {budget_ms} {method}", **request)
+        assert 0.5 * budget_ms < result.elapsed_ms <= budget_ms
+        assert result.pino_iterations > 0 or method != "pino"
+
+
+def test_preparing_and_estimating_are_charged_so_an_overrun_shows(engine):
+    spent = {
+        kind: optimize(engine, **given, budget_ms=0.001).stage_ms["prepare"]
+        for kind, given in {**INPUTS, "huge": {"scene": wide(2048)}}.items()
+    }
+    assert 0.001 < spent["channel"] < spent["pilots"]
+    assert spent["channel"] < spent["wideband"] < spent["huge"] / 10
+
+
+def test_pino_takes_little_from_a_default_request(engine):
+    for channel in CHANNELS[:5]:
+        auto, search = (optimize(engine, channel=channel, method=m) for m in ("auto", "search"))
+        assert auto.pino_iterations > 0
+        assert auto.num_moves > 0.97 * search.num_moves
+
+
+def test_pino_alone_comes_near_auto(engine):
+    alone, auto = (
+        np.mean([optimize(engine, channel=g, method=method).gain for g in CHANNELS])
+        for method in ("pino", "auto")
+    )
+    assert alone > 0.7 * auto
+
+
+def test_a_budget_too_short_to_search_still_honours_the_update(engine):
+    antenna, pins = engine.model.network.antenna, Pins(open=(1,), short=(2,))
+    request = {"channel": CHANNELS[0], "pins": pins, "link_id": "short"}
+    short = optimize(engine, budget_ms=0.05, **request)
+    good = optimize(engine, **request)
+    again = optimize(engine, budget_ms=0.05, **request)
+    kept = optimize(engine, budget_ms=0.05, applied_coder=good.coder, **request)
+    assert (short.stage, short.num_moves, short.coder[:2].tolist()) == ("codebook", 0, [1, 0])
+    assert short.gain == pytest.approx(oracle.gain(antenna, CHANNELS[0], short.coder, "realized"))
+    assert short.elapsed_ms <= 0.05
+    assert (again.gain, kept.stage) == (good.gain, "applied")
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_auto_proves_the_best_coder_of_a_small_antenna_and_returns_early(name):
+    channel = rayleigh_channels(np.random.default_rng(0), 1, 4)[0]
+    with Engine(Model(Network(SMALL, Objective(name))), clock=VirtualClock()) as engine:
+        proven = optimize(engine, channel=channel)
+        searched = optimize(engine, channel=channel, method="search")
+        same = optimize(engine, channel=channel, applied_coder=proven.coder)
+        held = optimize(
+            engine, channel=channel, applied_coder=1 - proven.coder, min_improvement_db=300
+        )
+    assert proven.gain == pytest.approx(oracle.best_gain(SMALL, channel, name))
+    assert (proven.is_optimal, proven.stage, proven.stopped_by) == (True, "exact", "converged")
+    assert proven.elapsed_ms < 1 < searched.elapsed_ms
+    assert [(r.stage, r.is_optimal) for r in (same, held)] == [
+        ("applied", True),
+        ("applied", False),
+    ]
+    assert not searched.is_optimal
+
+
+def test_pins_count_in_whether_every_coder_can_be_tried(engine):
+    antenna, pins = engine.model.network.antenna, Pins(open=range(7, 30), short=range(30, 40))
+    result = optimize(engine, channel=CHANNELS[0], pins=pins)
+    coders = [[*free, *[1] * 23, *[0] * 10] for free in oracle.all_coders(6)]
+    best = max(oracle.gain(antenna, CHANNELS[0], coder, "realized") for coder in coders)
+    assert (result.is_optimal, result.gain) == (True, pytest.approx(best))
+    assert not optimize(engine, channel=CHANNELS[0], pins=Pins(open=(1, 2))).is_optimal
+
+
+@pytest.mark.parametrize("backend", ["numba", "onnxruntime"])
+def test_a_cancelled_call_stops_and_leaves_its_link_usable(backend):
+    """The work asked for would never end."""
+    endless = {"max_moves": NEVER_NS // 4, "max_iterations": NEVER_NS // 4, "link_id": "a"}
+    settings = EngineSettings(backend=backend, use_codebook=False)
+    with Engine(load_model(), settings) as engine, ThreadPoolExecutor(1) as pool:
+        for kind in ("channel", "wideband", "mimo"):
+            for method in ENGINE_METHODS:
+                update, cancellation = (
+                    Update(**INPUTS[kind], method=method, **endless),
+                    Cancellation(),
+                )
+                call = pool.submit(engine.optimize, update, cancellation=cancellation)
+                was_running = wait([call], 0.02).not_done
+                cancellation.cancel()
+                assert was_running
+                assert call.result(60).gain > 0
+        assert optimize(engine, channel=CHANNELS[0], link_id="a", max_moves=1).warm_started
+
+
+def test_a_new_engine_adopts_the_links_of_the_same_antenna_only():
+    def build(antenna, name="normalized"):
+        return Engine(Model(Network(antenna, Objective(name))), clock=clock)
+
+    def update(engine, link_id):
+        return optimize(engine, channel=CHANNELS[0, :8], link_id=link_id, max_moves=9).warm_started
+
+    clock, other = VirtualClock(), replace(SMALL, z=SMALL.z * 1.01)
+    with build(SMALL) as old, build(replace(SMALL), "realized") as new, build(other) as changed:
+        update(old, "before")
+        assert [new.adopt_links(old), changed.adopt_links(old)] == [True, False]
+        update(old, "in flight")
+        assert [update(new, name) for name in ("before", "in flight", "after")] == [1, 1, 0]
+        assert not update(changed, "before")
+
+
+def test_a_channel_update_keeps_the_links_estimate(engine):
+    antenna = engine.model.network.antenna
+    coders = engine.sounding_coders()[:24]
+    heard = [oracle.amplitude(antenna, CHANNELS[1], coder, "realized") for coder in coders]
+
+    def pilots(count):
+        return Pilots(coders=coders[:count], measurements=heard[:count], noise_power=1e-4)
+
+    optimize(engine, pilots=pilots(24), link_id="known")
+    best = optimize(engine, channel=CHANNELS[1], link_id="known")
+    after = optimize(engine, pilots=pilots(1), link_id="known")
+    assert after.gain == pytest.approx(best.gain, rel=0.1)
+
+
+def test_the_estimators_warnings_reach_the_result(engine):
+    rng, coders = np.random.default_rng(1), engine.sounding_coders()[:8]
+    for _ in range(20):
+        pilots = Pilots(coders=coders, measurements=complex_normal(rng, 8), noise_power=1e-6)
+        result = optimize(engine, pilots=pilots, link_id="jumping", max_moves=1)
+    assert "keep jumping" in result.warnings[0]
+
+
+def test_blas_has_one_thread_during_a_request_and_is_then_restored(engine, monkeypatch):
+    def threads():
+        found = threadpoolctl.threadpool_info()
+        return {each["num_threads"] for each in found if "numpy" in each["filepath"]}
+
+    seen, estimate = [], Estimator.from_pilots
+    monkeypatch.setattr(Estimator, "from_pilots", lambda *a: seen.append(threads()) or estimate(*a))
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        if threads() != {2}:
+            pytest.skip("this NumPy's BLAS cannot be given two threads")
+        optimize(engine, **INPUTS["pilots"])
+        with pytest.raises(InputError):
+            optimize(engine, **INPUTS["pilots"], pins=Pins(open=(99,)))
+        assert (seen, threads()) == ([{1}, {1}], {2})
+
+
+def test_no_request_loads_a_kernel_or_a_module():
+    code = """
+import sys
+from numba.core import event
+from tests.edge.engine.test_budgets import *
+
+with Engine(load_model(objective="realized"), EngineSettings(threads=2)) as engine:
+    coders = INPUTS["pilots"]["pilots"].coders
+    powers = {"pilots": Pilots(coders=coders, powers=np.ones(16), noise_power=1)}
+    matrix = {"channel": np.ones((144, 144), np.complex64)}
+    others = [powers, matrix, {"scene": wide(3, snr_db=None)}]
+    modules = set(sys.modules)
+    with event.install_recorder("numba:compiler_lock") as recorder:
+        for given in [*INPUTS.values(), *others]:
+            for method in ENGINE_METHODS:
+                for more in {}, {"pins": Pins(open=range(5, 40))}, {"budget_ms": 0}:
+                    optimize(engine, **given, **more, method=method, link_id="a")
+print(len(recorder.buffer), *set(sys.modules) - modules)
+"""
+    root = Path(__file__).parents[3]
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=root)
+    assert done.stdout.split() == ["0"], done.stderr
