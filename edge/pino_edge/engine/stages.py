@@ -30,13 +30,15 @@ from pino_edge.pino.warm_pino import WarmPino
 # Shares of the time left, when search has the rest. A move finds more than an iteration does for
 # its time, so PINO gets little of the searching thread.
 _OWN_SHARE = 0.015
-_FLOOR_SHARE = 0.04  # the most that a single iteration may take, with its setting up
 _HOST_SHARE = 0.3  # of a back end's own thread
 _COLLECT_SHARE = 0.6  # when to take that thread's coders, allowing for a late wake
 _SOLVING_SHARE = 0.01  # for an exact solve that is not strictly needed
 _NUM_STARTS = 2  # of PINO's coders, for search to walk from
 
-_ALONE_FLOOR_SHARE = 0.5  # of the budget: without search, one iteration beats none even if late
+# The most of the budget that a single iteration may take, with its setting up. Beside search it must
+# also leave search most of what is left. Alone, one iteration beats none even if it is late.
+_FLOOR_SHARE, _FLOOR_SHARE_OF_LEFT, _ALONE_FLOOR_SHARE = 0.04, 0.3, 0.5
+
 _LEAST_HOSTED_NS = 500_000  # a smaller share is not worth waking a thread for
 _WAKE_NS = 150_000  # to be woken with PINO's coders, when there is no search to do meanwhile
 _SOLVES_AT_THE_END = 2.25  # on a sketch and on the whole scene, with a margin
@@ -168,7 +170,10 @@ class Stages:
         host_ns = own_ns = collect_ns = NEVER_NS
         floor_ns, half_moves = 0, (update.max_moves or 0) // 2
         if call.deadline_ns != NEVER_NS:
-            host_ns, floor_ns = int(_HOST_SHARE * left_ns), int(_FLOOR_SHARE * left_ns)
+            host_ns = int(_HOST_SHARE * left_ns)
+            floor_ns = int(
+                min(_FLOOR_SHARE * update.budget_ms * 1e6, _FLOOR_SHARE_OF_LEFT * left_ns)
+            )
             if host_ns < _LEAST_HOSTED_NS:
                 host_ns = 0
             if not host_ns and floor_ns < pino.pace.set_up_ns:

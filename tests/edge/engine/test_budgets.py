@@ -83,6 +83,14 @@ def test_pino_takes_little_from_a_default_request(engine):
         assert auto.num_moves > 0.97 * search.num_moves
 
 
+def test_a_default_request_that_waited_long_still_iterates(engine):
+    started_ns = engine._clock.now_ns() - 9_000_000
+    result = engine.optimize(Update(channel=CHANNELS[0]), started_ns=started_ns)
+    assert result.pino_iterations == 1
+    assert result.num_moves > 0
+    assert result.elapsed_ms <= 10
+
+
 def test_pino_alone_comes_near_auto(engine):
     alone, auto = (
         np.mean([optimize(engine, channel=g, method=method).gain for g in CHANNELS])
