@@ -114,7 +114,7 @@ def test_a_board_started_from_the_built_in_bundle_beats_one_started_from_nothing
     rng = np.random.default_rng(0)
     switch = Switch(on_ohm=rng.normal(1.5, 0.2, 39) + 4.5j, off_ohm=-1j * rng.normal(1300, 90, 39))
     save_antenna(replace(reference_antenna().at(2.42e9), switch=switch), tmp_path / "a.npz")
-    flags = ["--antenna", "a.npz", "--objective", "realized", "--codebook-channels", "100"]
+    flags = ["--antenna", "a.npz", "--objective", "realized", "--codebook-channels", "10"]
     without_torch = "import sys; sys.modules['torch'] = None; import pino_cli.__main__"
     done = subprocess.run(
         [
@@ -132,24 +132,24 @@ def test_a_board_started_from_the_built_in_bundle_beats_one_started_from_nothing
         capture_output=True,
         text=True,
     )
-    assert "entries from another codebook and 100 channels" in done.stdout, done.stderr
+    assert "entries from another codebook and 10 channels" in done.stdout, done.stderr
     started = load_model(bundle=tmp_path / "b")
     fresh = create_bundle(tmp_path / "c", started.bundle.antenna, started.bundle.objective)
-    train_codebook(fresh, num_channels=100, seed=0, workers=Counting())
+    train_codebook(fresh, num_channels=10, seed=0, workers=Counting())
 
     def mean_gain(model):
-        search = Search(model.network, load_codebook(model), max_moves=200)
+        search = Search(model.network, load_codebook(model), max_moves=20)
         channels = rayleigh_channels(np.random.default_rng(1), 60, 72)
         return np.mean([search.solve(Problem(model.network, g), rng).gain for g in channels])
 
-    assert mean_gain(started) > 1.05 * mean_gain(load_model(bundle=tmp_path / "c"))
+    assert mean_gain(started) > 1.1 * mean_gain(load_model(bundle=tmp_path / "c"))
 
 
 def test_starting_again_from_the_same_bundle_resumes(whole, tmp_path, capsys):
     command = ["train", "--out", str(tmp_path), "--start-from", str(whole.path)]
     assert main([*command, "--codebook-channels", "256"]) == 0
     first = load_bundle(tmp_path)
-    assert first.settings[CODEBOOK]["num_entries"] >= whole.settings[CODEBOOK]["num_entries"]
+    assert first.settings[CODEBOOK]["started_from"] == whole.hashes[CODEBOOK]
     assert main([*command, "--codebook-channels", "256"]) == 0
     assert load_bundle(tmp_path).hashes == first.hashes
     assert main([*command, "--codebook-channels", "300"]) == 0

@@ -1,8 +1,10 @@
 """Group a codebook's entries by the direction of their responses, whatever their phase."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pino_core.codebook.entries import Entries, ResponseSpace, principal_responses, unpack
 from pino_core.codebook.index import nearest_centres, quantise, to_blocks
@@ -12,6 +14,7 @@ from pino_core.support.parallel import Workers
 
 _CLUSTERS_A_ROOT_ENTRY = 3
 _NUM_ITERATIONS = 2
+_NUM_CONTENDERS, _NUM_CONTESTS, _CONTESTS_A_TASK = 24_000, 24_000, 1_000
 
 
 def add_entries(
@@ -26,11 +29,8 @@ def add_entries(
     packed = _distinct(np.concatenate([unpack(old.packed, size), coders]), orders)
     space = ResponseSpace(network, packed, orders)
     images = space.images[:, space.kept][:, :, space.kept].astype(np.complex64)
-    chunks = [slice(at, at + space.rows_a_task) for at in range(0, len(packed), space.rows_a_task)]
-    solved = workers.map(
-        lambda _, rows: space.responses(packed[rows]).astype(np.complex64), None, chunks
-    )
-    responses = np.concatenate(list(solved))
+    chunks = _chunks(len(packed), space.rows_a_task)
+    responses = _responses(space, packed, workers)
 
     def assign(centres: Complex, rows: slice) -> Integers:
         """(2, N) each row's cluster, and the symmetry that takes it there."""
@@ -61,6 +61,39 @@ def add_entries(
         sizes = np.unique(cluster, return_counts=True)[1].astype(np.int64)
         centres = principal_responses(responses, sizes)
     return Entries(packed, sizes, orders)
+
+
+def winners(network: Network, coders: Bits, rng: np.random.Generator, workers: Workers) -> Bits:
+    """Those of `coders` (N, Q) that are the best of them for one of many Rayleigh channels.
+
+    The rest would only crowd the index. `workers` must be threads of this process.
+    """
+    packed = _pack(coders)
+    space = ResponseSpace(network, packed, np.arange(network.num_switches)[None])
+    responses = _responses(space, packed, workers)
+    strongest = np.argsort(-np.linalg.norm(responses, axis=1), kind="stable")[:_NUM_CONTENDERS]
+    blocks = to_blocks(quantise(responses[strongest], space.scale))
+    channels = rng.standard_normal((_NUM_CONTESTS, len(space.kept), 2), np.float32)
+    won = workers.map(
+        lambda _, rows: nearest_centres(blocks, channels[rows])[0],
+        None,
+        _chunks(len(channels), _CONTESTS_A_TASK),
+    )
+    return coders[strongest[np.unique(np.concatenate(list(won)))]]
+
+
+def _chunks(count: int, size: int) -> list[slice]:
+    return [slice(at, at + size) for at in range(0, count, size)]
+
+
+def _responses(space: ResponseSpace, packed: Bits, workers: Workers) -> NDArray[Any]:
+    """(N, kept modes) in complex64."""
+    solved = workers.map(
+        lambda _, rows: space.responses(packed[rows]).astype(np.complex64),
+        None,
+        _chunks(len(packed), space.rows_a_task),
+    )
+    return np.concatenate(list(solved))
 
 
 def _pack(coders: Bits) -> Bits:

@@ -10,7 +10,7 @@ import numpy as np
 from pino_core.antenna.multiport import Antenna
 from pino_core.channels.fading import rayleigh_channels
 from pino_core.codebook.entries import Codebook, Entries, unpack
-from pino_core.codebook.grouping import add_entries
+from pino_core.codebook.grouping import add_entries, winners
 from pino_core.codebook.symmetry import find_symmetries
 from pino_core.io.bundle import CODEBOOK, Bundle, add_to_bundle
 from pino_core.io.codebook_file import load_entries
@@ -36,7 +36,7 @@ _MOVES_A_SWITCH = 40
 _LEAST_IMPROVEMENT = 1.005  # smaller steps would fill the codebook with near copies
 _TASKS_A_ROUND = 32
 _ROUND_RANGE = (256, 64_000)
-_MOST_INHERITED = 200_000  # entries: grouping more would take longer than seconds
+_MOST_INHERITED = 200_000  # entries: solving more would take longer than seconds
 
 
 def train_codebook(
@@ -104,9 +104,9 @@ def inherit_codebook(
     seed: int,
     checkpoint_interval_s: float = CHECKPOINT_INTERVAL_S,
 ) -> Bundle:
-    """Give a bundle the coders of a like antenna's codebook, grouped by their responses here.
+    """Give a bundle those coders of a like antenna's codebook that are still good on its own.
 
-    A board as built has lost its design's symmetries, so mirror images become entries too.
+    A board as built has lost its design's symmetries, so mirror images count as coders too.
     """
     origin = source.hashes[CODEBOOK]
     if bundle.has(CODEBOOK):
@@ -119,12 +119,13 @@ def inherit_codebook(
     network, rng = Network(bundle.antenna, bundle.objective), np.random.default_rng([seed, 0, 3])
     theirs, empty = load_entries(Model(network, source)), _no_entries(network)
     assert theirs is not None
-    most = _MOST_INHERITED * len(empty.orders) // len(theirs.orders)
+    most = _MOST_INHERITED // len(theirs.orders)
     kept = unpack(theirs.packed[:: -(-len(theirs.packed) // most)], network.num_switches)
     coders = np.concatenate([kept[:, order] for order in theirs.orders])
     recipe = {"seed": seed, "source": origin}
     with _journal(bundle, network, recipe, checkpoint_interval_s) as journal:
-        entries = add_entries(network, empty, coders, rng, journal.over(LocalWorkers()))
+        local = journal.over(LocalWorkers())
+        entries = add_entries(network, empty, winners(network, coders, rng, local), rng, local)
         made = {"num_channels": 0, "num_entries": len(entries.packed), "started_from": origin}
         return add_to_bundle(bundle.path, CODEBOOK, entries.to_bytes(), made | {"seed": seed})
 
