@@ -13,10 +13,15 @@ import numpy as np
 import pytest
 
 from pino_cli.methods import METHODS
+from pino_core.antenna.multiport import reference_antenna
+from pino_core.channels.fading import rayleigh_channels
 from pino_core.io.bundle import CODEBOOK, create_bundle
 from pino_core.io.model import load_model
-from pino_core.physics.objective import Objective
+from pino_core.physics.coder import Pins
+from pino_core.physics.objective import OBJECTIVES, Objective
+from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
+from pino_core.search.exact.solver import Exact
 from pino_core.support.errors import InputError
 from pino_core.support.parallel import LocalWorkers
 from pino_trainer import dask_workers
@@ -79,6 +84,10 @@ class Meddling:
     def __init__(self, workers, meddle):
         self.workers, self.meddles = workers, [meddle]
 
+    @property
+    def num_threads(self):
+        return self.workers.num_threads
+
     def map(self, function, shared, tasks):
         for outcome in self.workers.map(function, shared, tasks):
             yield outcome
@@ -115,6 +124,24 @@ def test_results_are_the_local_ones_though_a_worker_is_killed(dask, tmp_path):
         assert list(workers.map(max, 0, [])) == []
         with pytest.raises(ZeroDivisionError):
             list(workers.map(divmod, 1, [1, 0]))
+
+
+def test_a_proof_is_the_local_one_though_a_worker_is_killed(dask):
+    processes = dask.add_workers(2)
+    channels = rayleigh_channels(np.random.default_rng(0), 2, 72)
+    pins = Pins(open=range(1, 8), short=range(8, 15))
+    with dask_workers.open_workers(dask.address) as workers:
+        assert workers.num_threads == 2
+        meddling = Meddling(workers, processes[0].kill)
+        for objective in OBJECTIVES:
+            network = Network(reference_antenna(), Objective(objective))
+            problems = [Problem(network, channel, pins) for channel in channels]
+            local, spread = (
+                [(r.coder.tolist(), r.is_optimal) for r in exact.solve_all(problems)]
+                for exact in (Exact(network), Exact(network, workers=meddling))
+            )
+            assert spread == local
+        assert processes[0].wait() < 0
 
 
 def test_a_scheduler_that_is_lost_gets_a_message(dask, caplog):

@@ -85,8 +85,8 @@ class _DaskWorkers:
         """1 while there is no worker, and once the scheduler is lost, which `map` reports."""
         try:
             return max(sum(self._client.nthreads().values()), 1)
-        except Exception:
-            if self._client.status == "running":
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, OSError):
                 raise
             return 1
 

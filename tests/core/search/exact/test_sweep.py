@@ -5,6 +5,7 @@ import pytest
 
 from pino_core.antenna.multiport import reference_antenna
 from pino_core.channels.fading import rayleigh_channels, rayleigh_scene
+from pino_core.io.importing.exports import import_exports
 from pino_core.physics.objective import OBJECTIVES, Objective
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
@@ -12,6 +13,7 @@ from pino_core.search.exact.sweep import Sweep
 from pino_core.support.clock import NEVER_NS, Cancellation, VirtualClock
 from tests import oracle
 from tests.core.search.exact.antennas import HARD_KINDS, hard_antenna, pins_leaving
+from tests.solver_files import SHARED, needs_shared
 
 RNG = np.random.default_rng(0)
 
@@ -71,3 +73,19 @@ def test_scenes_that_are_not_one_ratio_do_not_fit():
     network = Network(oracle.random_antenna(0, 4))
     mimo = rayleigh_scene(RNG, 4, snr_db=10, num_transmitters=2, num_receivers=2)
     assert not Sweep(network).fits(Problem(network, mimo), NEVER_NS)
+
+
+@needs_shared
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_real_cst_antenna_gets_the_answer_of_brute_force(objective):
+    folder = SHARED / "cst-11-port"
+    antenna = import_exports(folder / "MWS-run-0001.s11p", folder / "farfield").antenna
+    network, channel = (
+        Network(antenna, Objective(objective)),
+        rayleigh_channels(RNG, 1, antenna.num_angles)[0],
+    )
+    problem, sweep = Problem(network, channel), Sweep(network, VirtualClock())
+    assert sweep.fits(problem, 1_000_000)
+    coder, is_optimal = sweep.run(problem, NEVER_NS)
+    assert is_optimal
+    assert problem.gains(coder)[0] == pytest.approx(oracle.best_gain(antenna, channel, objective))
