@@ -63,7 +63,8 @@ def coder_figure(
     if antenna.port_ends_m is not None:
         _draw_layout(figure.add_subplot(cells[1]), antenna.port_ends_m, coder)
     if response:
-        match, gain = map(figure.add_subplot, rows[1].subgridspec(1, 2))
+        below = rows[1].subgridspec(1, 2)
+        match, gain = (figure.add_subplot(below[at]) for at in range(2))
         _draw_band(match, gain, response, antenna.frequency_hz)
     return figure
 

@@ -81,8 +81,9 @@ def run(args: argparse.Namespace) -> int:
             "return_loss_db": radiation.return_loss_db,
             "peak_realized_gain": peak,
         }
-        response = antenna.band and coder_band_response(antenna, coder, objective.receiver_ohm)
-        if response:
+        response = None
+        if antenna.band:
+            response = coder_band_response(antenna, coder, objective.receiver_ohm)
             loss, gain = response.return_loss_db, [_dbi(value) for value in response.peak_gain]
             across = (
                 f"return loss {loss.min():.2f} to {loss.max():.2f} dB, "

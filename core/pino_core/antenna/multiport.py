@@ -329,7 +329,7 @@ def antenna_from_arrays(arrays: dict[str, Any], source: str) -> Antenna:
             arrays["Z"],
             arrays["E_oc"],
             arrays["frequency_hz"],
-            **{name: arrays.get(name) for name in _OPTIONAL_ARRAYS},
+            **{name: arrays[name] for name in _OPTIONAL_ARRAYS if name in arrays},
         )
         on = _loads(arrays, "switch_on_ohm", antenna, 0j)
         off = _loads(arrays, "switch_off_ohm", antenna, None)

@@ -42,7 +42,7 @@ class Switch:
         """Switches from (Q,) computed values, where a resistance below 0 is taken as none."""
         is_open = off_siemens == 0
         off_ohm = 1 / np.where(is_open, 1, off_siemens)
-        on, off = (z - np.minimum(z.real, 0) for z in (on_ohm, off_ohm))
+        on, off = on_ohm - np.minimum(on_ohm.real, 0), off_ohm - np.minimum(off_ohm.real, 0)
         return cls(on_ohm=on, off_ohm=np.where(is_open, np.inf, off)).simplified()
 
     @property
@@ -59,11 +59,9 @@ class Switch:
 
     def simplified(self) -> "Switch":
         """The same switches, with one number in place of an array of equal ones."""
-        on, off = (
-            complex(z[0]) if isinstance(z, np.ndarray) and (z == z[0]).all() else z
-            for z in (self.on_ohm, self.off_ohm)
-        )
-        return Switch(on_ohm=on, off_ohm=None if off is None or np.isinf(off).all() else off)
+        off = self.off_ohm
+        off = None if off is None or np.isinf(off).all() else _one_if_equal(off)
+        return Switch(on_ohm=_one_if_equal(self.on_ohm), off_ohm=off)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Switch) and self._values() == other._values()
@@ -74,6 +72,10 @@ class Switch:
     def _values(self) -> tuple[object, ...]:
         both = (self.on_ohm, self.off_ohm)
         return tuple(tuple(z.tolist()) if isinstance(z, np.ndarray) else z for z in both)
+
+
+def _one_if_equal(ohm: complex | Complex) -> complex | Complex:
+    return complex(ohm[0]) if isinstance(ohm, np.ndarray) and (ohm == ohm[0]).all() else ohm
 
 
 def _checked(impedance: Any, state: str) -> complex | Complex:

@@ -196,7 +196,8 @@ class BoardModel:
 
     def _reactances_at(self, frequency_hz: float) -> Real:
         ratio = frequency_hz / self.antenna.frequency_hz
-        return self._reactances * np.array([ratio, 1 / ratio, ratio])[:, None, None]
+        scales: Real = np.array([ratio, 1 / ratio, ratio])
+        return self._reactances * scales[:, None, None]
 
     def _impedance(self, x: Real, frequency_hz: float) -> Complex:
         """Only reactances are added, so a passive antenna stays passive."""

@@ -1,6 +1,6 @@
 """Fit an antenna to a board's reflections, and judge the fit on measurements held out of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,8 +84,7 @@ def calibrate(
     """
     model = BoardModel(antenna)
     data = as_reflections(antenna, coders, s11, frequency_hz)
-    numbers = data.coder_numbers()
-    num_coders = int(numbers.max()) + 1
+    num_coders = int(data.coder_numbers().max()) + 1
     if num_coders < min(MIN_CODERS, 2**antenna.num_switches):
         raise InputError(
             f"too few coders: {num_coders} different ones cannot both fit and check "
@@ -93,16 +92,17 @@ def calibrate(
         )
     if np.abs(data.s11).max() < 1e-6:
         raise InputError("every reflection is 0, so nothing was measured")
-    is_held = np.random.default_rng(0).permutation(num_coders)[numbers] % _HOLD_OUT_EVERY == 0
-    seen, held = data[~is_held], data[is_held]
+    seen, held = _split(data)
 
     with threadpool_limits(1 if antenna.num_switches < _THREADED_SWITCHES else None):
-        shared = explain(model, seen, Explanation(fit_shared(model, seen), {}), NUM_SHARED)
-        first = explain(model, seen, shared)
+        # One frequency is enough to find the faults, or that nothing fits, and is much quicker.
+        near = data.nearest(antenna.frequency_hz)
+        first = _first_fit(model, near)
+        if len(near) < len(data):
+            x = fit_cable(model, first.applied(seen), first.fit.x).x
+            first = explain(model, seen, replace(first, fit=replace(first.fit, x=x)))
         after = model.reflections(first.fit.x, first.applied(held))
-        filed = fit_cable(model, seen).x
-        before = model.reflections(filed, held)
-        _check_explained(model, data, _typical(after - held.s11), shared)
+        before = model.reflections(fit_cable(model, seen).x, held)
         final = explain(model, data, first)
         if final.swapped:
             pairs = ", and ".join(f"{p + 1} and {q + 1}" for p, q in final.swapped)
@@ -129,7 +129,7 @@ def calibrate(
             after=after / cable,
         ),
         num_coders=num_coders,
-        num_held_out=len(np.unique(numbers[is_held])),
+        num_held_out=int(held.coder_numbers().max()) + 1,
         frequency_hz=frequencies,
         noise=final.fit.noise * 2**0.5,
         cable=own_cable,
@@ -137,6 +137,23 @@ def calibrate(
         findings=found,
         warnings=_warnings(antenna, num_coders, error_after, own_cable, strays),
     )
+
+
+def _split(data: Reflections) -> tuple[Reflections, Reflections]:
+    """The points that a first fit sees, and those of the coders that are held out of it."""
+    numbers = data.coder_numbers()
+    order = np.random.default_rng(0).permutation(int(numbers.max()) + 1)
+    is_held = order[numbers] % _HOLD_OUT_EVERY == 0
+    return data[~is_held], data[is_held]
+
+
+def _first_fit(model: BoardModel, data: Reflections) -> Explanation:
+    seen, held = _split(data)
+    shared = explain(model, seen, Explanation(fit_shared(model, seen), {}), NUM_SHARED)
+    first = explain(model, seen, shared)
+    errors = model.reflections(first.fit.x, first.applied(held)) - held.s11
+    _check_explained(model, data, _typical(errors), shared)
+    return first
 
 
 def _rms(errors: Complex) -> float:

@@ -193,9 +193,6 @@ _REWIRINGS: dict[str, Callable[[Bits], Bits]] = {
 
 def miswiring(model: BoardModel, data: Reflections, noise: float) -> str | None:
     """A usual mistake under which the shared parameters leave much less than `noise`, if any."""
-    offset_hz = np.abs(data.frequency_hz - model.antenna.frequency_hz)
-    if (is_near := offset_hz == offset_hz.min()).sum() > data.coder_numbers().max():
-        data = data[is_near]
     data = data[:_SCREENED_POINTS]
     readings = {name: replace(data, coders=wire(data.coders)) for name, wire in _REWIRINGS.items()}
     readings |= {

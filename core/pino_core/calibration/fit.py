@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import least_squares
 
 from pino_core.calibration.board_model import NUM_SHARED, BoardModel, Shared
-from pino_core.calibration.measurements import Reflections
+from pino_core.calibration.measurements import Reflections, group_sums
 from pino_core.support.arrays import Complex, Real
 
 LOOSE_SPREAD = 40.0
@@ -65,8 +65,7 @@ def fit_cable(model: BoardModel, data: Reflections, x: Real | None = None) -> Fi
     x[: Shared.SIZE] = 0
     expected = model.reflections(x, data)
     frequency_hz, group = np.unique(data.frequency_hz, return_inverse=True)
-    products = data.s11 * expected.conj()
-    sums = np.bincount(group, products.real) + 1j * np.bincount(group, products.imag)
+    sums = group_sums(group, data.s11 * expected.conj())
     delays = np.zeros(1)
     if span_hz := np.ptp(frequency_hz):
         delays = np.arange(-2, min(16 * span_hz * _LONGEST_DELAY_S, 4096) + 2) / (16 * span_hz)

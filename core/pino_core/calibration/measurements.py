@@ -45,6 +45,14 @@ class Reflections:
         packed = np.ascontiguousarray(np.packbits(self.coders, axis=1))
         return np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
 
+    def nearest(self, frequency_hz: float) -> "Reflections":
+        """The points of the one frequency nearest to this, or all if some coder has none there."""
+        there = (
+            self.frequency_hz
+            == self.frequency_hz[np.abs(self.frequency_hz - frequency_hz).argmin()]
+        )
+        return self[there] if there.sum() > self.coder_numbers().max() else self
+
 
 def as_reflections(
     antenna: Antenna, coders: ArrayLike, s11: ArrayLike, frequency_hz: ArrayLike | None
@@ -90,7 +98,7 @@ def inside_band(antenna: Antenna, frequency_hz: Real, s11: Complex) -> tuple[Rea
     A sweep that steps over the band is interpolated at the antenna's own frequency.
     """
     frequency_hz, point = np.unique(frequency_hz, return_inverse=True)
-    s11 = (np.bincount(point, s11.real) + 1j * np.bincount(point, s11.imag)) / np.bincount(point)
+    s11 = group_sums(point, s11) / np.bincount(point)
     own_hz, inside = antenna.frequency_hz, is_inside(antenna.band_hz, frequency_hz)
     if inside.any():
         frequency_hz, s11 = frequency_hz[inside], s11[inside]
@@ -116,6 +124,12 @@ def inside_band(antenna: Antenna, frequency_hz: Real, s11: Complex) -> tuple[Rea
     return frequency_hz, s11
 
 
+def group_sums(group: Integers, values: Complex) -> Complex:
+    sums = np.zeros(group.max() + 1, np.complex128)
+    np.add.at(sums, group, values)
+    return sums
+
+
 def check_reflection(s11: complex, name: str = "the reflection") -> None:
     if abs(s11) > MAX_REFLECTION:
         raise InputError(
@@ -127,5 +141,5 @@ def check_reflection(s11: complex, name: str = "the reflection") -> None:
 
 def _spread_over(frequency_hz: Real, most: int, own_hz: float) -> Integers:
     if most == 1:
-        return np.abs(frequency_hz - own_hz).argmin(keepdims=True)
+        return np.array([np.abs(frequency_hz - own_hz).argmin()])
     return np.unique(np.linspace(0, len(frequency_hz) - 1, most).round().astype(np.int64))

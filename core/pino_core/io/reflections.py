@@ -30,6 +30,8 @@ LIST_NAME = "coders.csv"
 
 _COLUMNS = ("coder", "s11_re", "s11_im")
 _FREQUENCY = "frequency_hz"
+_NUMBER = "number"
+_KNOWN = (*_COLUMNS, _FREQUENCY, _NUMBER)
 _MOST_TITLE_LINES = 50
 _SPREADSHEET_DIGITS = 15
 _KEEP_AS_TEXT = "copy it again from the list with its leading b, which keeps it as text"
@@ -41,7 +43,7 @@ _Row = tuple[int, dict[str, str]]
 def coder_list_bytes(coders: Bits) -> bytes:
     """A table with a row for each coder, whose reflections are left to be filled in."""
     rows = [f"{number},b{coder_to_text(coder)},," for number, coder in enumerate(coders, 1)]
-    return "\n".join([",".join(("number", *_COLUMNS)), *rows, ""]).encode()
+    return "\n".join([",".join((_NUMBER, *_COLUMNS)), *rows, ""]).encode()
 
 
 def read_reflections(
@@ -101,7 +103,7 @@ def _read_table(path: Path, required: Sequence[str]) -> list[_Row]:
         raise InputError("it is a workbook or an archive; save the sheet as CSV")
     lines = unicodedata.normalize("NFKC", text).split("\n")  # such as full-width digits
     start, delimiter, names = _find_header(lines, required)
-    columns = {name: names.index(name) for name in (*required, _FREQUENCY) if name in names}
+    columns = {name: names.index(name) for name in _KNOWN if name in names}
     width = max(at for at, name in enumerate(names) if name) + 1
     rows = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
@@ -147,7 +149,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _names(cells: Sequence[str]) -> list[str]:
     """Column names as the docs write them, from such as "S11 (Re)"."""
-    known = {name.replace("_", ""): name for name in (*_COLUMNS, _FREQUENCY, "number")}
+    known = {name.replace("_", ""): name for name in _KNOWN}
     return [known.get(re.sub(r"[\W_]", "", cell.lower()), cell.lower()) for cell in cells]
 
 
@@ -196,7 +198,7 @@ def _check_coder(text: str, num_switches: int) -> None:
 
 def _bits(texts: Sequence[str]) -> Bits:
     characters = np.frombuffer("".join(texts).encode(), np.uint8).reshape(len(texts), -1)
-    return (characters == ord("1")).astype(np.uint8)
+    return np.array(characters == ord("1"), np.uint8)
 
 
 def _part(cells: dict[str, str], name: str) -> float:
@@ -268,7 +270,7 @@ def _coders_of_files(stems: dict[Path, str], num_switches: int, coder_list: Path
             "give the list with --coders"
         )
     with naming(coder_list):
-        listed = _coders(_read_table(coder_list, _COLUMNS[:1]), num_switches)
+        listed = _read_list(coder_list, num_switches)
     numbers = _file_numbers(stems)
     first = 0 if sorted(numbers) == list(range(len(listed))) else 1
     for file, number in zip(stems, numbers, strict=True):
@@ -282,7 +284,19 @@ def _coders_of_files(stems: dict[Path, str], num_switches: int, coder_list: Path
             f"{coder_list} lists {len(listed)} coders, but there are {len(numbers)} sweeps: "
             f"number {absent} is missing"
         )
-    return listed[np.array(numbers) - first]
+    return listed.take(np.array(numbers) - first, axis=0)
+
+
+def _read_list(path: Path, num_switches: int) -> Bits:
+    """The coders in the order of their numbers, which survive a spreadsheet's sorting."""
+    rows = _read_table(path, _COLUMNS[:1])
+    if _NUMBER in rows[0][1]:
+        numbered = {row[1][_NUMBER]: row for row in rows}
+        wanted = [str(number + 1) for number in range(len(rows))]
+        if numbered.keys() != set(wanted):
+            raise InputError(f"its column {_NUMBER} should hold each of 1 to {len(rows)} once")
+        rows = [numbered[number] for number in wanted]
+    return _coders(rows, num_switches)
 
 
 def _file_numbers(stems: dict[Path, str]) -> list[int]:

@@ -85,7 +85,8 @@ def write_sweeps(folder, names, ghz=(2.3, 2.4, 2.42)):
         value = complex((ohm - 75) / (ohm + 75))
         rows = "".join(f"{f} {value.real} {value.imag}\n" for f in ghz)
         (folder / name).write_text(f"# GHz S RI R 75\n{rows}")
-    (folder / "coders.csv").write_bytes(coder_list_bytes(CODERS))
+    header, *listed = coder_list_bytes(CODERS).splitlines()
+    (folder / "coders.csv").write_bytes(b"\n".join([header, *listed[::-1]]))  # as if sorted
 
 
 @pytest.mark.parametrize(
