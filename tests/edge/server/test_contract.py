@@ -49,10 +49,11 @@ def test_a_request_packed_by_hand_gets_the_best_coder_and_its_true_gains(service
     assert 10 ** (-reply.return_loss_db / 20) == pytest.approx(
         abs((impedance - 50) / (impedance + 50))
     )
-    assert 9_000 < reply.elapsed_us <= 11_000  # the default budget
     assert sum(reply.stage_us.values()) == pytest.approx(reply.elapsed_us, abs=5)
     assert reply.stage != pb.STAGE_UNSPECIFIED
     assert not reply.HasField("num_changed")
+    searched = pb.OptimizeRequest(channel_vector=data, method=pb.METHOD_SEARCH)
+    assert 9_000 < service[1].stub.Optimize(searched).elapsed_us <= 11_000  # the default budget
 
 
 def test_field_numbers_are_fixed():

@@ -76,6 +76,13 @@ def test_the_rate_is_the_best_that_any_coder_has(service):
     assert result.sinr_db == pytest.approx(10 * np.log10(2**result.rate - 1))
 
 
+def test_a_small_antennas_answer_is_proven_optimal(service, optimize):
+    proven = optimize(channel())
+    assert (proven.is_optimal, proven.stage, proven.stopped_by) == (True, "exact", "converged")
+    assert proven.gain == pytest.approx(oracle.best_gain(WIDE, channel()))
+    assert not service[1].optimize(channel(), method="search").is_optimal
+
+
 def test_without_a_noise_power_there_is_no_rate(optimize):
     for given in (channel(), Scene(desired=channel().reshape(1, 1, 8))):
         result = optimize(given)

@@ -100,7 +100,8 @@ def test_a_stream_that_is_held_back_ends_when_its_client_goes(arrivals):
 def test_waiting_counts_against_the_budget(arrivals):
     clock = VirtualClock()
     with serving(clock=clock) as (server, client):
-        stream = RawStream(client).send(request(1, link_id="held"), request(2, budget_ms=10))
+        second = request(2, budget_ms=10, method="search")  # `auto` would try all, and end early
+        stream = RawStream(client).send(request(1, link_id="held"), second)
         wait_until(lambda: 2 in arrivals)
         clock.advance(6_000_000)
         server.engine.gate.set()
