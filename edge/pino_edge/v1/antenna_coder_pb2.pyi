@@ -560,7 +560,7 @@ class OptimizeResponse(google.protobuf.message.Message):
     def coders(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.bytes]:
         """For MIMO, the coder to apply to each receiving antenna, in the scene's order. Otherwise empty."""
     is_optimal: builtins.bool
-    """Whether every coder that keeps the pins was tried, which proves that none is better."""
+    """Whether every coder that keeps the pins was tried, and none is better than this one."""
     @property
     def warnings(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
         """Doubts about input that was answered all the same, such as pilots whose phase keeps jumping.
