@@ -22,7 +22,8 @@ def channel_vector(
     """
     size = 2 * num_angles
     if type(channel) is np.ndarray and channel.shape == (size,) and channel.dtype.char in "FD":
-        return channel.astype(np.complex128)  # it cannot overflow, so it is spared the checks
+        with np.errstate(invalid="ignore"):  # the usual input, spared the slower checks below
+            return channel.astype(np.complex128)
     array = as_numbers(channel, "the channel")
     if array.shape == (size,):
         with np.errstate(over="ignore", invalid="ignore"):  # `check_energy` names these
