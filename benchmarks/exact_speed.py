@@ -45,7 +45,7 @@ def one_core(objective: str, num_switches: int, count: int, settings: ExactSetti
     """Nanoseconds a coder, for all `count` channels together."""
     problems = problems_of(cut_down(num_switches), objective, count)
     exact = Exact(problems[0].network, settings, workers=LocalWorkers(1))
-    return 1e9 * elapsed_s(lambda: list(exact.solve_all(problems))) / 2**num_switches
+    return 1e9 * elapsed_s(lambda: list(exact.solve_all(problems))) / (1 << num_switches)
 
 
 def main() -> None:

@@ -84,7 +84,7 @@ class _DaskWorkers:
     def num_threads(self) -> int:
         """1 while there is no worker, and once the scheduler is lost, which `map` reports."""
         try:
-            return max(sum(self._client.nthreads().values()), 1)
+            return max(int(sum(self._client.nthreads().values())), 1)
         except Exception as error:
             if self._client.status == "running" and not isinstance(error, OSError):
                 raise

@@ -79,7 +79,8 @@ def winners(network: Network, coders: Bits, rng: np.random.Generator, workers: W
         None,
         _chunks(len(channels), _CONTESTS_A_TASK),
     )
-    return coders[strongest[np.unique(np.concatenate(list(won)))]]
+    kept: Bits = coders[strongest[np.unique(np.concatenate(list(won)))]]
+    return kept
 
 
 def _chunks(count: int, size: int) -> list[slice]:

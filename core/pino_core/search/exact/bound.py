@@ -71,7 +71,7 @@ def new_bound(tree: Tree, coupling: Complex) -> Bound | None:
     numerator, impedance = tree.matrix[0], tree.matrix[1:].copy()
     # Any multiple of D would be sound. Only the one that is the feed's voltage is passive.
     norm = np.vdot(impedance[0, 1:], impedance[0, 1:])
-    factor = np.vdot(impedance[0, 1:], coupling) / norm if norm else 1.0
+    factor = complex(np.vdot(impedance[0, 1:], coupling) / norm if norm else 1)
     impedance[0] *= factor
     roots = _inverse_root(impedance)
     if roots is None:

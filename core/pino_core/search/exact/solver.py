@@ -352,8 +352,8 @@ def _judged(tree: Tree, codes: Iterable[int]) -> Best:
 
 def _answers(current: _Pass, elapsed_ms: float) -> Iterator[Result]:
     is_proven = current.done == current.work.num_blocks
-    percent = math.floor(1e4 * current.done / current.work.num_blocks) / 100
-    doubt = f"unproven: the budget ran out with {percent:g}% of the coders tried"
+    percent = min(100 * current.done / current.work.num_blocks, 99.9)
+    doubt = f"unproven: the budget ran out with {percent:.3g}% of the coders tried"
     for problem, code in zip(current.problems, current.best.codes.tolist(), strict=True):
         yield problem.result(
             coder_of(code, problem.pins).reshape(problem.coder_shape),
