@@ -22,7 +22,7 @@ from pino_core.support.clock import NEVER_NS, Cancellation
 from pino_core.support.jit import kernel
 
 _LEAST_MOVES = 40  # a search that is shorter than this finds less than a deeper look-up
-_LEAST_CENTRE_SHARE, _MOST_CLUSTERS = 0.125, 48
+_LEAST_CENTRE_SHARE, _LEAST_CLUSTERS, _MOST_CLUSTERS = 0.2, 4, 48
 _CENTRES_SHARE = 0.5  # of the time, at most
 _LOOK_UP_MOVES = 20  # what a virtual clock is charged
 _NUM_TIMINGS = 8
@@ -60,6 +60,7 @@ class Glances:
         self.search = search
         self._index, self._circuit = tuple(search.codebook.index), tuple(network.circuit)
         self._num_clusters = min(_MOST_CLUSTERS, search.codebook.num_clusters)
+        self._least_effort = (_LEAST_CENTRE_SHARE, min(_LEAST_CLUSTERS, self._num_clusters), 1)
         trial = Problem(network, check_channel(network.num_angles))
         coder = (np.arange(network.num_switches) % 2).astype(np.uint8)
 
@@ -72,17 +73,22 @@ class Glances:
             search.clock.charge(search.solve_moves(trial))
             trial.result(coder, trial.measure(coder), stage="", stopped_by="", elapsed_ms=0.0)
 
-        self._centres_ns = 0  # `look` reads it
-        self._centres_ns = self._least_ns(lambda: self.look(trial, 0, least_share=1.0))
+        self._centres_ns = self._least_ns(lambda: self._look(trial, (1.0, 1, 1), NEVER_NS)) + 1
         self.answer_ns = self._least_ns(answer)
         self.worthwhile_ns = self._least_ns(shortest_search) + search.reserve_ns
 
-    def look(
-        self, problem: Problem, until_ns: int, least_share: float = _LEAST_CENTRE_SHARE
+    def look(self, problem: Problem, until_ns: int) -> tuple[Bits, Any]:
+        """Scan for as long as there is time, or make the least effort that is worth making."""
+        clock = self.search.clock
+        share = _CENTRES_SHARE * (until_ns - clock.now_ns()) / self._centres_ns
+        if share <= _LEAST_CENTRE_SHARE:
+            return self._look(problem, self._least_effort, NEVER_NS)
+        return self._look(problem, (min(share, 1.0), self._num_clusters, 1), until_ns)
+
+    def _look(
+        self, problem: Problem, effort: tuple[float, int, int], until_ns: int
     ) -> tuple[Bits, Any]:
         clock = self.search.clock
-        share = _CENTRES_SHARE * (until_ns - clock.now_ns()) / (self._centres_ns + 1)
-        effort = (min(max(share, least_share), 1.0), self._num_clusters, 1)
         clock.charge(_LOOK_UP_MOVES)
         fields = self._index, self._circuit, problem.task[1:]
         return _glance(*fields, problem.pins, effort, until_ns, clock.state)

@@ -35,8 +35,8 @@ _COLLECT_SHARE = 0.6  # when to take that thread's coders, allowing for a late w
 _SOLVING_SHARE = 0.01  # for an exact solve that is not strictly needed
 _NUM_STARTS = 2  # of PINO's coders, for search to walk from
 
-# The most of the budget that a single iteration may take, with its setting up. Beside search it must
-# also leave search most of what is left. Alone, one iteration beats none even if it is late.
+# The most of the budget that a single iteration may take, with its setting up. Beside search it
+# must also leave search most of what is left. Alone, one iteration beats none even if it is late.
 _FLOOR_SHARE, _FLOOR_SHARE_OF_LEFT, _ALONE_FLOOR_SHARE = 0.04, 0.3, 0.5
 
 _LEAST_HOSTED_NS = 500_000  # a smaller share is not worth waking a thread for

@@ -1,7 +1,7 @@
 """PINO's probes on one antenna's problem: the Python side of `kernels.loop`."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ _TUNED = {
     "realized": (
         StepSettings(temperature=1.7, learning_rate=3.6, weight_decay=0.18),
         loop.Tuning(
-            spread=3.0, warm_logit=1.5, prior_logit=3.0, pull=2.5, decision_noise=0.7, patience=50.0
+            spread=3.0, warm_logit=1.5, prior_logit=3.0, pull=2.5, decision_noise=0.7, patience=80.0
         ),
     ),
 }
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
 
 
 @functools.cache
-def _settings(objective: str, dtype: type[np.floating[Any]]) -> Settings:
+def _settings(objective: str, dtype: str) -> Settings:
     step, tuning = _TUNED[objective]
     return Settings(tuning, np.array([step.coefficients(n + 1) for n in range(_SCHEDULED)], dtype))
 
@@ -57,7 +57,7 @@ class Probes:
         self, workshop: Workshop, problem: Problem, remembered: Bits, trust: float, seed: int
     ) -> None:
         self._workshop = workshop
-        self.settings = _settings(problem.network.objective.name, workshop.dtype)
+        self.settings = _settings(problem.network.objective.name, workshop.dtype.__name__)
         self.matrices = workshop.matrices(problem)
         self.memory = workshop.borrow()
         self.prior_coder = b""
