@@ -1,7 +1,9 @@
 """How the engine spends a budget, ends early, and stays out of its host's way."""
 
+import gc
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from pathlib import Path
@@ -218,6 +220,7 @@ def test_blas_has_one_thread_during_a_request_and_is_then_restored(engine, monke
 def test_no_request_loads_a_kernel_or_a_module():
     code = """
 import sys
+import weakref
 from numba.core import event
 from tests.edge.engine.test_budgets import *
 
@@ -237,3 +240,18 @@ print(len(recorder.buffer), *set(sys.modules) - modules)
     root = Path(__file__).parents[3]
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=root)
     assert done.stdout.split() == ["0"], done.stderr
+
+
+@pytest.mark.parametrize("backend", ["numba", "onnxruntime"])
+def test_a_closed_engine_is_freed_without_the_garbage_collector(backend):
+    """A server freezes the collector, so a cycle would leak an engine at each reload."""
+    gc.disable()
+    try:
+        with Engine(load_model(), EngineSettings(backend=backend, use_codebook=False)) as engine:
+            optimize(engine, channel=CHANNELS[0], link_id="a", max_iterations=1)
+            parts = [engine, engine._search, engine._pino, engine._pino.roster]
+        remains = [weakref.ref(part) for part in parts]
+        del engine, parts
+        assert [each() for each in remains] == [None] * 4
+    finally:
+        gc.enable()
