@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from pino_core.search.turns import solve_in_turns
 from torch import Tensor, nn
 
 from pino_core.physics.coder import apply_pins
 from pino_core.physics.problem import Problem, check_budget
 from pino_core.physics.result import Result
 from pino_core.physics.switched_network import Network
+from pino_core.search.turns import solve_in_turns
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Clock
 from pino_core.support.errors import InputError

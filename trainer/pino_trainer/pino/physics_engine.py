@@ -11,9 +11,9 @@ of a binary coder needs no gradient, and is `Problem.gains`.
 import math
 
 import torch
-from pino_core.physics.form import Form
 from torch import Tensor, nn
 
+from pino_core.physics.form import Form
 from pino_core.physics.switched_network import Network
 
 SHORT_OHM = 1e-2
