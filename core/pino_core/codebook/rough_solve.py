@@ -1,6 +1,7 @@
 """Rough responses of very many coders: eight at a time, in float32, without pivoting.
 
-Loading a codebook is one solve for each entry, and its index keeps only 8 bits of each.
+Loading a codebook is one solve for each entry, and its index keeps only 8 bits of each. The
+network is taken to be reciprocal, which halves the work, so check a sample against exact solves.
 """
 
 import numpy as np
@@ -15,12 +16,15 @@ def rough_responses(network: Network, coders: Bits) -> Complex:
     """(N, `num_modes`) like `Network.responses`. Zero where the elimination broke down."""
     size = network.num_switches + 1
     ohms, volts = np.abs(network.impedance).max() or 1.0, np.abs(network.radiation).max()
+    # Folding real switches in has multiplied each row of a symmetric matrix by its own factor.
+    factors = np.append(1, 1 - network.antenna.on_ohm * network.antenna.off_siemens)
+    impedance = network.impedance / np.where(factors == 0, 1, factors)[:, None]
     outputs = np.column_stack(
         [network.impedance[0] / ohms, network.radiation[:, : network.num_modes] / volts]
     )
     solved = np.empty((len(coders), outputs.shape[1]), np.complex64)
     _solve(
-        (network.impedance / ohms).astype(np.complex64).view(np.float32),
+        ((impedance + impedance.T) / (2 * ohms)).astype(np.complex64, order="C").view(np.float32),
         outputs.astype(np.complex64).view(np.float32),
         coders,
         # Coders with equally many shorted ports share their lanes with no waste.
@@ -88,17 +92,17 @@ def _solve(
 def _gather(
     impedance: Single, ports: Integers, count: int, size: int, cells: Single, lane: int
 ) -> None:
-    """Fill one lane of the (size, size + 1) system; rows past `count` solve to zero."""
-    real, imaginary = unsigned(lane), unsigned(lane + LANES)
+    """Fill one lane's upper triangle of (size, size + 1); rows past `count` solve to zero."""
+    real, imaginary, last = unsigned(lane), unsigned(lane + LANES), unsigned(size)
     for i in range(size):
         row, source = unsigned(i * (size + 1)), impedance[ports[i]]
+        for j in range(unsigned(i), unsigned(count)):
+            cells[row + j, real] = source[unsigned(2 * ports[j])]
+            cells[row + j, imaginary] = source[unsigned(2 * ports[j] + 1)]
+        for j in range(unsigned(max(i, count)), unsigned(size + 1)):
+            cells[row + j, real], cells[row + j, imaginary] = signed(j) == i, 0
         if i < count:
-            for j in range(unsigned(size + 1)):
-                cells[row + j, real] = source[unsigned(2 * ports[j])]
-                cells[row + j, imaginary] = source[unsigned(2 * ports[j] + 1)]
-        else:
-            for j in range(unsigned(size + 1)):
-                cells[row + j, real], cells[row + j, imaginary] = signed(j) == i, 0
+            cells[row + last, real], cells[row + last, imaginary] = source[0], source[1]
 
 
 @tight_kernel
@@ -110,14 +114,17 @@ def _eliminate(cells: Single, size: int) -> None:
         re, im = load(cells, pivot), load(cells, pivot + LANES)
         inverse = 1 / (re * re + im * im)
         scale_re, scale_im = re * inverse, im * inverse
-        for at in range(pivot + CELL, end, CELL):
-            re, im = load(cells, at), load(cells, at + LANES)
-            store(cells, at, re * scale_re + im * scale_im)
-            store(cells, at + LANES, im * scale_re - re * scale_im)
-        for below in range(stride, (size - k) * stride, stride):
-            re, im = load(cells, pivot + below), load(cells, pivot + below + LANES)
-            for at in range(pivot + CELL, end, CELL):
+        below = stride
+        for column in range(pivot + CELL, end, CELL):
+            re, im = load(cells, column), load(cells, column + LANES)
+            re, im = re * scale_re + im * scale_im, im * scale_re - re * scale_im
+            at = column if column + CELL < end else end  # the last column has no row of its own
+            while at < end:
                 _subtract(cells, at + below, at, re, im)
+                at += CELL
+            store(cells, column, re)
+            store(cells, column + LANES, im)
+            below += stride
     for k in range(size - 1, 0, -1):
         known = (k + 1) * stride - CELL
         re, im = load(cells, known), load(cells, known + LANES)

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from pino_core.antenna.multiport import reference_antenna
+from pino_core.antenna.switch import Switch
 from pino_core.channels.fading import rayleigh_channels
-from pino_core.codebook.entries import unpack
+from pino_core.codebook.entries import ResponseSpace, unpack
 from pino_core.codebook.index import look_up
+from pino_core.codebook.rough_solve import rough_responses
 from pino_core.codebook.symmetry import find_symmetries
 from pino_core.io.bundle import CODEBOOK, add_to_bundle, create_bundle
 from pino_core.io.codebook_file import load_codebook, load_entries
@@ -54,6 +56,25 @@ def test_symmetric_impedances_with_unsymmetric_patterns_are_no_symmetry():
     e_oc = antenna.e_oc * np.random.default_rng(0).uniform(0.5, 1.5, 40)
     assert len(find_symmetries(Network(replace(antenna, e_oc=e_oc)))) == 1
     assert len(find_symmetries(Network(oracle.random_antenna(0)))) == 1
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_rough_responses_are_the_exact_ones_with_each_switch_its_own(name):
+    rng = np.random.default_rng(0)
+    switch = Switch(on_ohm=rng.uniform(1, 40, 39) + 5j, off_ohm=-1j * rng.uniform(300, 2000, 39))
+    network = Network(replace(reference_antenna(), switch=switch), Objective(name))
+    coders = (rng.random((45, 39)) < np.linspace(0, 1, 45)[:, None]).astype(np.uint8)
+    exact = network.responses(coders)[:, : network.num_modes]
+    assert rough_responses(network, coders) == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_non_reciprocal_antennas_entries_are_solved_exactly():
+    antenna, rng = oracle.random_antenna(0), np.random.default_rng(0)
+    network = Network(replace(antenna, z=antenna.z + 20j * rng.normal(size=(9, 9))))
+    packed = np.arange(256, dtype=np.uint8)[:, None]
+    space = ResponseSpace(network, packed, np.arange(8)[None])
+    exact = network.responses(unpack(packed, 8))
+    assert space.responses(packed) == pytest.approx(exact[:, space.kept])
 
 
 def test_a_look_up_finds_the_best_of_the_entries_and_their_mirror_images(model):
