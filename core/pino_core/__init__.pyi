@@ -21,12 +21,14 @@ from .io.switch_parts import SwitchParts
 from .physics.coder import Pins
 from .physics.problem import Problem
 from .physics.result import Result
+from .support.clock import Cancellation
 from .support.errors import BundleError, InputError
 
 __all__ = [
     "Antenna",
     "BundleError",
     "Calibration",
+    "Cancellation",
     "InputError",
     "Paths",
     "Pilots",

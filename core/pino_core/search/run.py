@@ -92,10 +92,3 @@ class Run(abc.ABC):
         """Start from every free switch open, which costs nothing to solve."""
         opened = np.ones((1, *self._problem.coder_shape), np.uint8)
         self.start_from(apply_pins(opened, self._problem.pins), "default")
-
-    # Until their callers have moved:
-    coder = property(lambda self: self.best.coder)
-    gain = property(lambda self: self.best.score)
-
-    def end(self) -> None:  # noqa: B027
-        pass
