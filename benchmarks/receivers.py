@@ -4,7 +4,6 @@ Only the table `time` depends on the machine's speed. In the others, work limits
 """
 
 import argparse
-import itertools
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -26,6 +25,7 @@ NUM_PILOT_MOVES = 5_000
 NOISE_POWER = 0.01  # 20 dB below an isotropic antenna's mean signal
 DIODE = Switch(on_ohm=1.5 + 2j * math.pi * 2.4e9 * 0.3e-9)
 CORRELATION = 0.995
+STRIDE = 11
 
 
 def engine_for(model: Model) -> Engine:
@@ -130,21 +130,24 @@ def compare_new_links(count: int) -> None:
 
 
 def compare_links(count: int) -> None:
-    rig, counts, links = Rig(), (2, 3, 4), map(str, itertools.count())
-    track = channel_track(rig.rng, count, rig.network.num_angles, CORRELATION)
-    share = rig.share_of_known(track)
+    """The channel moves slowly, so the link is long and only some of its updates are searched."""
+    rig, counts = Rig(), (2, 3, 4)
+    estimator = Estimator(rig.network)
+    track = channel_track(rig.rng, count * STRIDE, rig.network.num_angles, CORRELATION)
+    share = rig.share_of_known(track[::STRIDE])
 
     def follow(radio: Radio, n: int) -> Iterable[Bits]:
-        link_id = next(links)
+        last = None
         for t, channel in enumerate(track):
             pilots = rig.pilots(radio, channel, t * n, n if t else radio.cycle)
-            yield rig.coder(pilots=pilots, link_id=link_id)
+            estimate, last, _ = estimator.from_pilots(pilots, last)
+            if t % STRIDE == 0:
+                yield rig.coder(channel=estimate)
 
     def after_a_channel(n: int) -> Iterable[Bits]:
-        for t, channel in enumerate(track):
-            link_id = "channel, then pilots"
-            rig.coder(0, channel=track[max(t - 1, 0)], link_id=link_id)
-            yield rig.coder(pilots=rig.pilots(Radio(), channel, t * n, n), link_id=link_id)
+        for t in range(0, len(track), STRIDE):
+            rig.coder(0, channel=track[max(t - 1, 0)], link_id="mixed")
+            yield rig.coder(pilots=rig.pilots(Radio(), track[t], t, n), link_id="mixed")
 
     print_head("along a link, pilots an update", *map(str, counts))
     for name, radio in RADIOS.items():
@@ -153,37 +156,44 @@ def compare_links(count: int) -> None:
 
 
 def compare_nulls(count: int) -> None:
-    """Two interferers as strong as the signal, with 8 pilots from each of the three."""
+    """Two interferers as strong as the signal, and 8 pilots from the wanted transmitter."""
     rig = Rig()
     coders = rig.sounding[:8]
     truths = complex_normal(rig.rng, count, 1, 3, 2 * rig.network.num_angles)
+    heard = rig.hear(coders, truths)
     scenes = [
         Scene(desired=g[:, :1], interference=g[:, 1:], noise_power=NOISE_POWER) for g in truths
     ]
-    pilots = [
-        Pilots(coders=coders, measurements=y[:, :1], interference=y[:, 1:], noise_power=NOISE_POWER)
-        for y in rig.hear(coders, truths)
-    ]
 
-    def print_sinr(name: str, chosen: list[Bits]) -> None:
-        pairs = zip(scenes, chosen, strict=True)
-        sinrs = np.array([Problem(rig.network, scene).scores(coder)[0] for scene, coder in pairs])
-        in_db = 10 * np.log10(sinrs)
-        figures = (in_db.mean(), 10 * np.log10(sinrs.mean()), np.percentile(in_db, 5))
+    def print_sinr(name: str, updates: Iterable[dict[str, Any]]) -> None:
+        results = [rig.engine.optimize(Update(max_moves=NUM_MOVES, **u)) for u in updates]
+        pairs = zip(scenes, results, strict=True)
+        sinrs = np.array([Problem(rig.network, s).scores(result.coder)[0] for s, result in pairs])
+        in_db, replied_db = 10 * np.log10(sinrs), [result.sinr_db or 0.0 for result in results]
+        figures = (in_db.mean(), np.percentile(in_db, 5), np.mean(replied_db))
         print_row(name, *(f"{figure:.1f} dB" for figure in figures))
 
-    def without_error(given: Pilots) -> Scene:
-        scene: Any = careless.from_pilots(given).channel
+    def without_error(pilots: Pilots) -> Scene:
+        scene = careless.from_pilots(pilots).channel
+        assert isinstance(scene, Scene)
         return replace(scene, noise_power=NOISE_POWER)
 
     careless = Estimator(rig.network, num_error_rows=0)
-    print_head("SINR", "mean in dB", "mean of the ratio", "5th percentile")
-    print_sinr("known channels", [rig.coder(NUM_MOVES, scene=scene) for scene in scenes])
-    print_sinr("pilots", [rig.coder(NUM_MOVES, pilots=given) for given in pilots])
-    print_sinr(
-        "pilots, were their error ignored",
-        [rig.coder(NUM_MOVES, scene=without_error(given)) for given in pilots],
-    )
+    print_head("the interferers", "true SINR, mean in dB", "5th percentile", "the reply's SINR")
+    print_sinr("known channels", ({"scene": scene} for scene in scenes))
+    for n in (8, 4):
+        given = [
+            Pilots(
+                coders=coders,
+                measurements=y[:, :1],
+                interference=y[:, 1:, :n],
+                interference_coders=coders[:n],
+                noise_power=NOISE_POWER,
+            )
+            for y in heard
+        ]
+        print_sinr(f"{n} pilots from each", ({"pilots": pilots} for pilots in given))
+        print_sinr("the same, ignoring the error", ({"scene": without_error(p)} for p in given))
 
 
 def compare_times(count: int) -> None:

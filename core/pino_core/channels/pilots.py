@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pino_core.channels.scene import MAX_RECEIVERS, MAX_SUBCARRIERS
 from pino_core.support.arrays import Bits, Real, as_array, as_numbers, finite_real
@@ -45,14 +45,14 @@ class Pilots:
     """
 
     coders: Bits
-    measurements: NDArray[Any] | None = None
-    powers: Real | None = None
+    measurements: ArrayLike | None = None
+    powers: ArrayLike | None = None
     noise_power: float
     correlation: float | None = None
     new_phase: bool = False
-    interference: NDArray[Any] | None = None
+    interference: ArrayLike | None = None
     interference_coders: Bits | None = None
-    subcarrier_hz: Real | None = None
+    subcarrier_hz: ArrayLike | None = None
     flat: bool = False
     scene_noise_power: float | None = None
 

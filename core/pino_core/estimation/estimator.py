@@ -162,7 +162,7 @@ class Estimator:
                 size * (2 * size * values[:, :, 0].size + 4 * values.size) / _PRODUCTS_A_MOVE
             )
             return kalman.advance(
-                *(array[tones] for array in filters),
+                *(filters.mean[tones], filters.covariance[tones], filters.history[tones]),
                 *(responses, values, readings.noise_power, readings.correlation, limits.kind),
                 *(self._clock.state, limits.refining_ns),
             )

@@ -55,7 +55,7 @@ class Filters(NamedTuple):
         )
 
     def copy(self) -> "Filters":
-        return Filters(*(array.copy() for array in self))
+        return Filters(self.mean.copy(), self.covariance.copy(), self.history.copy())
 
 
 @kernel

@@ -82,12 +82,22 @@ def test_a_one_frequency_antenna_takes_subcarriers_only_as_flat():
     assert heard(scene.desired, CODERS[:24], [2.4e9] * 5) == pytest.approx(values, abs=1e-3)
 
 
-def test_nulls_from_eight_pilots_come_within_3_db_by_allowing_for_their_error():
-    rng, search = np.random.default_rng(3), Search(NETWORK, max_moves=2000)
-    coders = choose_sounding_coders(search, Pins())[:8]
-    truths = complex_normal(rng, 100, 1, 3, 144)
-    measured = heard(truths, coders) + 0.1 * complex_normal(rng, 100, 1, 3, 8)
-    sinrs, promises_db = [], []
+@pytest.fixture(scope="module")
+def search():
+    return Search(NETWORK, max_moves=2000)
+
+
+@pytest.fixture(scope="module")
+def sounding(search):
+    return choose_sounding_coders(search, Pins())[:8]
+
+
+def sinrs_db(search, coders, num_scenes):
+    """The true and the foretold mean SINR: with known channels, pilots, and their error ignored."""
+    rng = np.random.default_rng(3)
+    truths = complex_normal(rng, num_scenes, 1, 3, 144)
+    measured = heard(truths, coders) + 0.1 * complex_normal(rng, num_scenes, 1, 3, len(coders))
+    true_db, foretold_db = [], []
     for truth, values in zip(truths, measured, strict=True):
         known = Scene(desired=truth[:, :1], interference=truth[:, 1:], noise_power=0.01)
         pilots = Pilots(
@@ -96,14 +106,21 @@ def test_nulls_from_eight_pilots_come_within_3_db_by_allowing_for_their_error():
         careful = ESTIMATOR.from_pilots(pilots).channel
         careless = replace(careful, interference=careful.interference[:, :2], noise_power=0.01)
         results = [search.solve(Problem(NETWORK, s), rng) for s in (known, careful, careless)]
-        promises_db.append([result.sinr_db for result in results])
         powers = abs(heard(truth, [result.coder for result in results])[0]) ** 2
-        sinrs.append(powers[0] / (powers[1:].sum(axis=0) + 0.01))
-    known_db, careful_db, careless_db = 10 * np.log10(sinrs).mean(axis=0)
-    assert careful_db > known_db - 3
-    # Only a scene that allows for the error foretells the SINR that its coder gets.
-    _, careful_promise_db, careless_promise_db = np.mean(promises_db, axis=0)
-    assert abs(careful_promise_db - careful_db) < 1 < careless_promise_db - careless_db
+        true_db.append(10 * np.log10(powers[0] / (powers[1:].sum(axis=0) + 0.01)))
+        foretold_db.append([result.sinr_db for result in results])
+    return np.mean(true_db, axis=0), np.mean(foretold_db, axis=0)
+
+
+def test_nulls_from_eight_pilots_come_within_3_db_and_as_deep_as_foretold(search, sounding):
+    true_db, foretold_db = sinrs_db(search, sounding, 100)
+    assert true_db[1] > true_db[0] - 3
+    assert abs(foretold_db[1] - true_db[1]) < 1 < foretold_db[2] - true_db[2]
+
+
+def test_a_coder_shuns_what_too_few_pilots_left_unmeasured(search, sounding):
+    _, careful_db, careless_db = sinrs_db(search, sounding[:4], 30)[0]
+    assert careful_db > careless_db + 2
 
 
 @pytest.mark.parametrize("num_rows", [0, 2, 6])
