@@ -18,7 +18,9 @@ from pino_cli import make_solver, spawn_server
 from pino_core import InputError, Pilots, Problem, channel_track, doppler_correlation, load_model
 from pino_edge import Client
 
-Bits, Complex, Real = NDArray[np.uint8], NDArray[np.complex128], NDArray[np.float64]
+Bits = NDArray[np.uint8]
+Complex = NDArray[np.complex128]
+Real = NDArray[np.float64]
 
 INTERVAL_S = 0.005
 BUDGET_MS = 1.0

@@ -50,7 +50,8 @@ def paths_of(traced: Any, receiver: int, transmitter: int, power_dbm: float) -> 
     is_path = gains.any(axis=(0, 1))  # Sionna pads every link to the same number
 
     def column(tensor: Any) -> Real:
-        return np.asarray(tensor, np.float64)[receiver, transmitter][is_path]
+        values: Real = np.asarray(tensor, np.float64)[receiver, transmitter][is_path]
+        return values
 
     return Paths(
         theta_deg=np.degrees(column(traced.theta_r)),
@@ -82,7 +83,7 @@ def rates_along(places_m: Real, args: argparse.Namespace) -> dict[str, Real]:
                 noise_power=10 ** (NOISE_DBM / 10),
                 carrier_hz=0,
                 flat=len(antenna.band_hz) == 1,
-                allow_cut=bool(scenes),  # if the patterns cover only a cut, be told once
+                allow_cut=place != len(places_m) // 2,  # be told of a cut once, halfway
             )
     if not scenes:
         raise InputError("no ray reached the street; give more --rays")
@@ -122,7 +123,7 @@ def main() -> None:
     if args.places < 2 or args.rays < 1:
         parser.error("--places must be at least 2, and --rays positive")
     try:
-        rates = rates_along(np.linspace(*STREET_M, args.places), args)
+        rates = rates_along(np.linspace(STREET_M[0], STREET_M[1], args.places), args)
         for name, rate in rates.items():
             print(f"{name}: mean rate {rate.mean():.2f} bit/s/Hz, lowest {rate.min():.2f}")
         plot(np.linspace(0, math.dist(*STREET_M), args.places), rates, args.plot)
