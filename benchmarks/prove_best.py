@@ -49,7 +49,7 @@ def main() -> None:
     proving.add_argument("--threads", type=int, help="default: all cores")
     proving.set_defaults(run=prove)
     searching = commands.add_parser("search")
-    searching.add_argument("--moves", type=int, default=2_000_000, help="for each channel")
+    searching.add_argument("--moves", type=int, default=1_000_000, help="for each channel")
     searching.add_argument("--objective", choices=OBJECTIVES, help="default: both")
     searching.set_defaults(run=search)
     commands.add_parser("ship").set_defaults(run=ship)
