@@ -48,7 +48,7 @@ class Case:
 
 CASES = (
     Case("not calibrated", None),
-    Case("calibrated"),
+    Case("the listed coders"),
     Case("random coders", is_listed=False),
     Case("one-frequency file", FILED.at(2.4e9)),
     Case("one-frequency file, random coders", FILED.at(2.4e9), is_listed=False),
@@ -137,7 +137,7 @@ def trial(case: Case, board: Board, seed: int) -> tuple[float, float, float] | N
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--boards", type=int, default=4, help="how many to simulate")
-    parser.add_argument("--cases", type=int, default=len(CASES), help="run only the first few")
+    parser.add_argument("--only", default="", help="run only the cases whose names hold this text")
     parser.add_argument(
         "--board",
         type=Path,
@@ -147,9 +147,9 @@ def main() -> None:
     boards: dict[tuple[float, int], list[Board]] = {}
     print("| case | share of the best gain (worst) | dB lost in nulls (worst) | refused | fit, s |")
     print("|---" * 5 + "|")
-    for case in CASES[: args.cases]:
+    for case in CASES:
         kind = case.badness, case.num_stuck
-        if args.board and kind != (1, 0):
+        if args.only not in case.name or (args.board and kind != (1, 0)):
             continue
         if kind not in boards:
             simulated = (simulated_board(seed, *kind) for seed in range(args.boards))

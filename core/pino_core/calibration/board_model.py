@@ -98,6 +98,12 @@ class BoardModel:
         halves = [modes * half(strengths, 0) @ modes.T for half in (np.maximum, np.minimum)]
         self._reactances: Real = np.array([*halves, feed])
 
+    def likely(self) -> Real:
+        """(P,) the board to expect: the file's, with a small diode in place of ideal switches."""
+        x = np.zeros(len(self.units))
+        x[_COMMON] = 0 if self.has_data_sheet else 0.7
+        return x
+
     def cable(self, x: Real, frequency_hz: Real) -> Complex:
         """What the way there and back multiplies a reflection by."""
         loss, phase, delay = (x * self.units)[: Shared.SIZE]

@@ -41,7 +41,7 @@ def calibration_coders(antenna: Antenna, count: int | None = None, *, seed: int 
     pool = np.unique(np.random.default_rng(seed).integers(0, 2, shape, np.uint8), axis=0)
     unmeasured = np.zeros(len(pool), np.complex128)
     points = Reflections(pool, unmeasured, np.full(len(pool), antenna.frequency_hz))
-    slopes = model.linearise(np.zeros(len(model.units)), points)[1]
+    slopes = model.linearise(model.likely(), points)[1]
     variances = np.sum(np.abs(slopes[:, Shared.SIZE :]) ** 2, axis=1)
     slopes /= np.hypot(_NOISE, _BEND * variances)[:, None]
     # In these units the variance left in a coder's reflection is the squared norm of its two rows.
