@@ -62,8 +62,10 @@ def test_sighup_reloads_and_sigterm_drains(tmp_path):
         assert client.get_antenna().bundle_id == second.bundle_id
 
         # The first reply shows that the server has the stream, and the second update behind it.
+        # `auto` would try every coder of so small an antenna, and return at once.
         stream = RawStream(client).send(
-            request(1, link_id="a", budget_ms=300), request(2, budget_ms=800)
+            request(1, link_id="a", budget_ms=300, method="search"),
+            request(2, budget_ms=800, method="search"),
         )
         assert next(stream.call).sequence == 1
         server.process.terminate()

@@ -115,7 +115,11 @@ def test_results_are_the_local_ones_though_a_worker_is_killed(dask, tmp_path):
 
     with dask_workers.open_workers(dask.address) as workers:
         assert trained("dask-bundle", workers).hashes[CODEBOOK] == bundle.hashes[CODEBOOK]
-        assert evaluated("spread", Meddling(workers, processes[0].kill)) == expected
+        spread = evaluated("spread", Meddling(workers, processes[0].kill))
+        # A kernel that was just compiled may round its last bit unlike one loaded from the cache.
+        assert spread == {
+            name: [pytest.approx(row, rel=1e-12) for row in rows] for name, rows in expected.items()
+        }
         assert processes[0].wait() < 0
         assert (train_lloyd(network, 40, 0, workers) == train_lloyd(network, 40, 0, local)).all()
 

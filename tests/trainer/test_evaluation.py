@@ -228,7 +228,7 @@ def test_methods_that_cannot_run_are_skipped_unless_named(caplog, monkeypatch):
     figures = plan.make_plan(MODEL, EvaluationSettings(), METHODS)
     assert not {"convergence", "probes"} & figures.keys()
     methods = {point.system.method for point in figures["gain"]}
-    assert methods == {"fixed", "codebook", "sebo", "pino", "search", "auto"}
+    assert methods == {"fixed", "codebook", "sebo", "pino", "search", "auto", "exact"}
     for words in ("skipping method hmsm", "pino train --out DIR", "pip install '.[train]'"):
         assert words in caplog.text
     with pytest.raises(InputError, match=r"method hmsm needs trained weights.*pino train"):

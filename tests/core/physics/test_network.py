@@ -77,8 +77,8 @@ def test_the_best_known_gains_are_reproduced(name):
 )
 def test_gains_equal_a_textbook_solve(seed, num_switches, num_angles, switch, receiver_ohm, name):
     rng = np.random.default_rng(seed)
-    antenna = oracle.random_antenna(seed, num_switches, num_angles, switch=switch)
-    antenna = replace(antenna, z=antenna.z + 0.1 * rng.normal(size=antenna.z.shape))
+    reciprocal = oracle.random_antenna(seed, num_switches, num_angles, switch=switch)
+    antenna = replace(reciprocal, z=reciprocal.z + 0.1 * rng.normal(size=reciprocal.z.shape))
     network = Network(antenna, Objective(name, receiver_ohm=receiver_ohm))
     channel = rayleigh_channels(rng, 1, num_angles)[0]
     problem = Problem(network, channel)
@@ -87,8 +87,6 @@ def test_gains_equal_a_textbook_solve(seed, num_switches, num_angles, switch, re
     expected = np.array([oracle.amplitude(antenna, channel, b, name, receiver_ohm) for b in coders])
     assert problem.gains(coders) == pytest.approx(abs(expected) ** 2, rel=1e-8)
     assert network.responses(coders) @ problem.modes == pytest.approx(expected, rel=1e-8)
-    rough = rough_responses(network, coders) @ problem.modes[: network.num_modes]
-    assert rough == pytest.approx(expected, abs=2e-3 * abs(expected).max())
 
     result = measure(problem, coders[0])
     for kind, value in ("normalized", result.normalized_gain), ("realized", result.realized_gain):
@@ -96,6 +94,13 @@ def test_gains_equal_a_textbook_solve(seed, num_switches, num_angles, switch, re
     z_in = antenna.z[0] @ oracle.currents(antenna, coders[0])
     reflection = (z_in - np.conj(receiver_ohm)) / (z_in + receiver_ohm)
     assert result.return_loss_db == pytest.approx(-20 * np.log10(abs(reflection)))
+
+    network = Network(reciprocal, network.objective)  # rough solves rely on reciprocity
+    expected = np.array(
+        [oracle.amplitude(reciprocal, channel, b, name, receiver_ohm) for b in coders]
+    )
+    rough = rough_responses(network, coders) @ Problem(network, channel).modes[: network.num_modes]
+    assert rough == pytest.approx(expected, abs=2e-3 * abs(expected).max())
 
 
 def test_a_zero_self_impedance_is_singular_alone_but_not_beside_another_port():
