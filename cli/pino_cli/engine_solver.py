@@ -23,7 +23,7 @@ class EngineSolver:
     def solve(
         self, problem: Problem, rng: np.random.Generator, budget_ms: float | None = None
     ) -> Result:
-        opened, shorted = (np.flatnonzero(problem.pins == bit) + 1 for bit in (1, 0))
+        opened, shorted = ((np.flatnonzero(problem.pins == bit) + 1).tolist() for bit in (1, 0))
         return self.update(
             problem.scene or problem.channel, Pins(open=opened, short=shorted), rng, budget_ms
         )

@@ -58,7 +58,7 @@ class MethodSettings:
     def __post_init__(self) -> None:
         for name in _COUNTS:
             count = getattr(self, name)
-            if count is not None and not (isinstance(count, Integral) and count >= 1):
+            if count is not None and not (isinstance(count, Integral) and int(count) >= 1):
                 raise InputError(f"{name} must be a whole number of at least 1; got {count!r}")
 
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -150,7 +150,7 @@ def _listed(channels: Channels, size: int) -> tuple[Sequence[Any], bool]:
         return [channels], True
     if isinstance(channels, list | tuple) and not any(map(np.isscalar, channels)):
         return channels, False
-    array = as_numbers(channels, "the channel")
+    array = as_numbers(cast(ArrayLike, channels), "the channel")
     if array.shape == (size, size):
         raise InputError(
             f"an array of shape {array.shape} is ambiguous: give [array] for one matrix, "

@@ -117,7 +117,7 @@ class PixelGrid:
 
     def _point(self, column: float, row: float) -> Real:
         x, z = column - (self.columns - 1) / 2, row - (self.rows - 1) / 2
-        return self.pitch_m * np.array([x, 0.0, z])
+        return np.array([self.pitch_m * x, 0.0, self.pitch_m * z])
 
 
 def simulate_grid(
@@ -209,7 +209,8 @@ def _build(grid: PixelGrid, port_ends_m: Real, frequency_hz: float) -> Any:
     from PyNEC import nec_context
 
     nec = nec_context()
-    wires = [(3, *ends) for ends in port_ends_m] + [(2, *ends) for ends in grid.pixel_wires_m()]
+    wires = [(3, ends[0], ends[1]) for ends in port_ends_m]
+    wires += [(2, start, end) for start, end in grid.pixel_wires_m()]
     radius_m = grid.wire_radius_pitches * grid.pitch_m
     for tag, (segments, start, end) in enumerate(wires, 1):
         nec.get_geometry().wire(tag, segments, *start, *end, radius_m, 1.0, 1.0)

@@ -47,7 +47,8 @@ class Fit:
 
     def point_weights(self, errors: Complex) -> Real:
         """(N,) the inverse of each error's standard deviation, given its size."""
-        return np.sqrt((_TAILS + 2) / (_TAILS * self.noise**2 + np.abs(errors) ** 2))
+        variance: Real = (_TAILS * self.noise**2 + np.abs(errors) ** 2) / (_TAILS + 2)
+        return variance**-0.5
 
     def prior_weights(self) -> Real:
         """(P,) the same for each parameter."""
@@ -115,7 +116,8 @@ def uncertainty(model: BoardModel, data: Reflections, fit: Fit) -> Real:
     s11, slopes = model.linearise(fit.x, data)
     rows = as_real(slopes * fit.point_weights(s11 - data.s11)[:, None])
     covariance = np.linalg.inv(rows.T @ rows + np.diag(fit.prior_weights() ** 2))
-    return np.sqrt(np.diag(covariance))
+    deviations: Real = np.sqrt(np.diag(covariance))
+    return deviations
 
 
 def as_real(values: Complex) -> Real:

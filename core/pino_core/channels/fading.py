@@ -90,11 +90,12 @@ def rayleigh_scene(
         frequencies = np.atleast_1d(finite_real(subcarrier_hz, "subcarrier_hz"))
     if not 0 <= delay_spread_s < math.inf:
         raise InputError(f"the delay spread must be finite and at least 0; got {delay_spread_s:g}")
-    taps = np.ones((1, 1), np.complex128)
+    taps: Complex = np.ones((1, 1), np.complex128)
     if frequencies is not None and len(frequencies) > 1:
         delays = (np.arange(_NUM_TAPS) + rng.random(_NUM_TAPS)) * (_PROFILE_SPREADS / _NUM_TAPS)
         turns = np.outer(frequencies - frequencies.mean(), delays * delay_spread_s)
-        taps = np.exp(-2j * np.pi * turns - delays / 2) / math.sqrt(np.exp(-delays).sum())
+        amplitudes = np.exp(-delays / 2) / math.sqrt(np.exp(-delays).sum())
+        taps = np.asarray(amplitudes * np.exp(-2j * np.pi * turns), np.complex128)
 
     def draw(*counts: int) -> Complex:
         paths = complex_normal(rng, taps.shape[1], *counts, 2 * num_angles)

@@ -50,7 +50,7 @@ class Index(NamedTuple):
     packed: Bits
     orders: Integers
     images: Complex
-    step: float = 0.0
+    step: float
 
 
 def quantise(responses: Complex, scale: float) -> NDArray[np.int8]:

@@ -135,7 +135,7 @@ class Estimator:
         sent = last.sent if last.sent and last.sent.layout == readings.layout else None
         sources = []
         for name, coders, values in readings.sources:
-            shape = (*values.shape[:3], len(self._basis))
+            shape = (values.shape[0], values.shape[1], values.shape[2], len(self._basis))
             source = _Source(coders, values, carried(getattr(last, name), shape, last.age))
             vectors = getattr(sent, name, None)
             if vectors is not None and vectors.shape[1:3] == shape[1:3]:
@@ -162,9 +162,16 @@ class Estimator:
                 size * (2 * size * values[:, :, 0].size + 4 * values.size) / _PRODUCTS_A_MOVE
             )
             return kalman.advance(
-                *(filters.mean[tones], filters.covariance[tones], filters.history[tones]),
-                *(responses, values, readings.noise_power, readings.correlation, limits.kind),
-                *(self._clock.state, limits.refining_ns),
+                filters.mean[tones],
+                filters.covariance[tones],
+                filters.history[tones],
+                responses,
+                values,
+                readings.noise_power,
+                readings.correlation,
+                limits.kind,
+                self._clock.state,
+                limits.refining_ns,
             )
 
         if source.sent is None:

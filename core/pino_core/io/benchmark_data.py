@@ -1,4 +1,4 @@
-"""The built-in antenna's benchmark channels and scenes. They are for measuring, never for training."""
+"""The built-in antenna's benchmark channels and scenes: for measuring, never for training."""
 
 from pino_core.antenna.multiport import DATA_DIR
 from pino_core.channels.scene import Scene
@@ -13,8 +13,8 @@ SCENE_SETS = ("interference", "wideband", "mimo")
 def benchmark_channels(objective: Objective) -> tuple[Complex, Real]:
     """100 Rayleigh channels (100, 144) and the best known gain of each.
 
-    The gains hold for ideal switches and a 50 Ω receiver. Each took seconds of search, so they
-    are not proven optimal.
+    The gains hold for ideal switches and a 50 Ω receiver. docs/exact.md says which of them are
+    proven optimal.
     """
     arrays = read_npz(DATA_DIR / "grid5x5-best.npz")
     return arrays["channels"], arrays["realized_gain" if objective.name == "realized" else "gain"]

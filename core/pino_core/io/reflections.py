@@ -284,7 +284,8 @@ def _coders_of_files(stems: dict[Path, str], num_switches: int, coder_list: Path
             f"{coder_list} lists {len(listed)} coders, but there are {len(numbers)} sweeps: "
             f"number {absent} is missing"
         )
-    return listed.take(np.array(numbers) - first, axis=0)
+    rows: Bits = listed[np.array(numbers) - first]
+    return rows
 
 
 def _read_list(path: Path, num_switches: int) -> Bits:

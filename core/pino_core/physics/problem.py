@@ -249,8 +249,8 @@ def _scene_task(network: Network, scene: Scene) -> Task:
             f"noise_power is {noise_power:g}, over 1,000 dB away from the channels' power; "
             "give both in one unit"
         )
-    modes = modes.reshape(scene.num_receivers, -1, *modes.shape[1:])
-    return Task(circuit, modes, frequency_hz, num_desired, noise_power, energy / scene.desired.size)
+    each = modes.reshape(scene.num_receivers, -1, *modes.shape[1:])
+    return Task(circuit, each, frequency_hz, num_desired, noise_power, energy / scene.desired.size)
 
 
 class Solver(Protocol):

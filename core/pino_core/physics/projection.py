@@ -53,7 +53,7 @@ def project_rows(basis_parts: Real, channels: NDArray[Any], modes: Complex, firs
     if channels.dtype not in (np.complex64, np.complex128):
         with np.errstate(over="ignore", invalid="ignore"):  # the energy shows these
             channels = channels.astype(np.complex128)
-    raw = np.require(channels, requirements="CA").reshape(-1).view(np.uint8)
+    raw = np.require(channels, requirements=("C", "A")).reshape(-1).view(np.uint8)
     raw.flags.writeable = False
     return _project_bytes(basis_parts, raw, modes, first, channels.shape[-2])
 

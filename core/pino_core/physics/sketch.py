@@ -47,7 +47,7 @@ def sketch_task(task: Task, num_frequencies: int, num_tones: int) -> Task:
 @kernel
 def _sample(
     modes: Complex, frequency_hz: Real, order: Integers, num_groups: int, run: int
-) -> tuple[Complex, Integers, Real]:
+) -> tuple[Complex, Real]:
     """Evenly spread subcarriers, in groups of `run` that take their mean frequency."""
     count = num_groups * run
     sample = np.empty((modes.shape[0], count, modes.shape[2], modes.shape[3]), np.complex128)

@@ -177,7 +177,7 @@ def measure(task: Task, coders: Bits) -> Measures:
             realized + sums[1],
             reflected + sums[2],
         )
-    count = heard.shape[0] * heard.shape[1]
+    count = task.modes.shape[0] * task.modes.shape[1]
     gain = (realized if task.circuit.objective == REALIZED else normalized) / count
     score, rate, sinr = gain, 0.0, 0.0
     if task.noise_power > 0:

@@ -89,10 +89,7 @@ def _perf_counter_ns(_typing: Any) -> Any:
 @inline
 def read_clock(state: Integers, moves_done: int) -> int:
     """In a kernel: the time in ns, after charging a virtual clock for `moves_done` moves."""
-    now: int
     if state[_NS_PER_MOVE] == 0:
-        now = _perf_counter_ns()
-    else:
-        state[_NOW] += moves_done * state[_NS_PER_MOVE]
-        now = state[_NOW]
-    return now
+        return int(_perf_counter_ns())
+    state[_NOW] += moves_done * state[_NS_PER_MOVE]
+    return int(state[_NOW])
