@@ -117,9 +117,12 @@ def test_results_are_the_local_ones_though_a_worker_is_killed(dask, tmp_path):
         assert trained("dask-bundle", workers).hashes[CODEBOOK] == bundle.hashes[CODEBOOK]
         spread = evaluated("spread", Meddling(workers, processes[0].kill))
         # A kernel that was just compiled may round its last bit unlike one loaded from the cache.
-        assert spread == {
-            name: [pytest.approx(row, rel=1e-12) for row in rows] for name, rows in expected.items()
-        }
+        assert spread.keys() == expected.keys()
+        for name, rows in expected.items():
+            for row, other in zip(rows, spread[name], strict=True):
+                for key, value in row.items():
+                    is_float = isinstance(value, float)
+                    assert other[key] == (pytest.approx(value, rel=1e-12) if is_float else value)
         assert processes[0].wait() < 0
         assert (train_lloyd(network, 40, 0, workers) == train_lloyd(network, 40, 0, local)).all()
 
