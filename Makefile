@@ -57,6 +57,6 @@ demo: setup ## train, export, serve, and stream a moving channel through gRPC
 
 builtin: setup ## rebuild the two bundles that ship in the package
 	$(BIN)/pino train --only codebook --objective normalized --codebook-channels 2400000 --out runs/builtin/normalized
-	$(BIN)/pino train --only codebook --objective realized --codebook-channels 300000 --out runs/builtin/realized
+	$(BIN)/pino train --only codebook --objective realized --codebook-channels 300000 --sift --out runs/builtin/realized
 	for bundle in runs/builtin/*; do $(BIN)/pino export $$bundle || exit; done
 	cp -r runs/builtin/* core/pino_core/data/

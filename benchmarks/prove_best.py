@@ -10,26 +10,24 @@ known gains of the others. Both keep their work in `--folder`, and `ship` copies
 """
 
 import argparse
-import itertools
 import json
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pino_core.antenna.multiport import DATA_DIR
-from pino_core.codebook.symmetry import find_symmetries
+from pino_core.codebook.symmetry import find_symmetries, half_of_the_coders
 from pino_core.io.codebook_file import load_codebook
 from pino_core.io.model import load_model
-from pino_core.physics.coder import Pins, coder_from_text, coder_to_text
+from pino_core.physics.coder import coder_from_text, coder_to_text
 from pino_core.physics.objective import OBJECTIVES
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search
 from pino_core.search.exact.solver import Exact, ExactSettings
-from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.arrays import Bits, Complex
 from pino_core.support.files import npz_bytes, read_npz, write_atomically
 from pino_core.support.parallel import LocalWorkers
 
@@ -104,22 +102,6 @@ def mirrored(network: Network, channels: Complex) -> Complex:
     count = network.num_angles
     turned = (count // 2 - np.arange(count)) % count
     return np.hstack([channels[:, turned], -channels[:, count + turned]])
-
-
-def half_of_the_coders(mirror: Integers, num_pairs: int = 5) -> Iterator[Pins]:
-    """Pins under which each coder or its mirror image lies.
-
-    In one of the two, the first mirrored pair of switches that differ is open and then short.
-    """
-    pairs = [(q + 1, twin + 1) for q, twin in enumerate(mirror.tolist()) if q < twin][-num_pairs:]
-    for count in range(num_pairs + 1):
-        for states in itertools.product((True, False), repeat=count):
-            pins = Pins()
-            for pair, is_open in zip(pairs, states, strict=False):
-                pins |= Pins(open=pair) if is_open else Pins(short=pair)
-            if count < num_pairs:
-                pins |= Pins(open=pairs[count][:1], short=pairs[count][1:])
-            yield pins
 
 
 def search(args: argparse.Namespace) -> None:

@@ -52,6 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="channels to grow the codebook from, in place of the preset's",
     )
     parser.add_argument(
+        "--sift",
+        action="store_true",
+        help="then try every coder, and add the optima that search misses to a realized "
+        "codebook; about 15 minutes of one core for 39 switches, and twice that for each one more",
+    )
+    parser.add_argument(
         "--only",
         type=_parts,
         metavar="PART,PART",
@@ -85,6 +91,7 @@ def run(args: argparse.Namespace) -> int:
             plan,
             parts=parts,
             start_from=source,
+            sift=args.sift,
             seed=args.seed,
             workers=workers,
             prior_table=not args.no_prior_table,
@@ -135,7 +142,8 @@ def _summary(bundle: Bundle, part: str) -> str:
     made = bundle.settings[FILE_OF_PART[part]]
     if part == "codebook":
         origin = "another codebook and " if "started_from" in made else ""
-        return f"{made['num_entries']:,} entries from {origin}{made['num_channels']:,} channels"
+        origin += f"{made['num_channels']:,} channels{', sifted' * made.get('is_sifted', False)}"
+        return f"{made['num_entries']:,} entries from {origin}"
     alone = f" (the ResNet alone: {made['resnet_gain']:.2f})" if made.get("has_table") else ""
     return (
         f"mean gain {made['validation_gain']:.2f}{alone} on {made['validation_channels']:,} fresh "

@@ -46,6 +46,10 @@ class Entries:
         )
 
 
+def pack(coders: Bits) -> Bits:
+    return np.ascontiguousarray(np.packbits(coders, axis=1, bitorder="little"))
+
+
 def unpack(packed: Bits, num_switches: int) -> Bits:
     return np.unpackbits(packed, axis=1, count=num_switches, bitorder="little")
 

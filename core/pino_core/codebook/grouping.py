@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pino_core.codebook.entries import Entries, ResponseSpace, principal_responses, unpack
+from pino_core.codebook.entries import Entries, ResponseSpace, pack, principal_responses, unpack
 from pino_core.codebook.index import nearest_centres, quantise, to_blocks
 from pino_core.physics.switched_network import Network
 from pino_core.support.arrays import Bits, Complex, Integers
@@ -55,7 +55,7 @@ def add_entries(
         for s in range(1, len(orders)):
             moved = symmetry == s
             responses[moved] = responses[moved] @ images[s]
-            packed[moved] = _pack(unpack(packed[moved], size)[:, orders[s]])
+            packed[moved] = pack(unpack(packed[moved], size)[:, orders[s]])
         ranking = np.lexsort([*packed.T, cluster])
         packed[:], responses[:] = packed[ranking], responses[ranking]
         sizes = np.unique(cluster, return_counts=True)[1].astype(np.int64)
@@ -68,7 +68,7 @@ def winners(network: Network, coders: Bits, rng: np.random.Generator, workers: W
 
     The rest would only crowd the index. `workers` must be threads of this process.
     """
-    packed = _pack(coders)
+    packed = pack(coders)
     space = ResponseSpace(network, packed, np.arange(network.num_switches)[None])
     responses = _responses(space, packed, workers)
     strongest = np.argsort(-np.linalg.norm(responses, axis=1), kind="stable")[:_NUM_CONTENDERS]
@@ -97,13 +97,9 @@ def _responses(space: ResponseSpace, packed: Bits, workers: Workers) -> NDArray[
     return np.concatenate(list(solved))
 
 
-def _pack(coders: Bits) -> Bits:
-    return np.ascontiguousarray(np.packbits(coders, axis=1, bitorder="little"))
-
-
 def _distinct(coders: Bits, orders: Integers) -> Bits:
     """Pack `coders`, in order, less each one that repeats or mirrors an earlier one."""
-    images = np.array([_pack(coders[:, order]) for order in orders])
+    images = np.array([pack(coders[:, order]) for order in orders])
     keys = np.sort(images.view(f"S{images.shape[2]}")[..., 0], axis=0)[0]
     distinct: Bits = images[0][np.sort(np.unique(keys, return_index=True)[1])]
     return distinct

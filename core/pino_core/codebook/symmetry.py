@@ -1,7 +1,11 @@
 """An antenna's mirror symmetries, which let one codebook entry stand for several coders."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
+from pino_core.physics.coder import Pins
 from pino_core.physics.switched_network import Network
 from pino_core.support.arrays import Complex, Integers
 
@@ -42,3 +46,19 @@ def fit_image(network: Network, order: Integers) -> tuple[Complex, float]:
     )
     image = np.linalg.lstsq(before, after, rcond=None)[0].astype(np.complex128)
     return image, float(np.linalg.norm(before @ image - after) / (np.linalg.norm(after) or 1.0))
+
+
+def half_of_the_coders(mirror: Integers, num_pairs: int = 5) -> Iterator[Pins]:
+    """Pins under which each coder or its mirror image lies.
+
+    In one of the two, the first mirrored pair of switches that differ is open and then short.
+    """
+    pairs = [(q + 1, twin + 1) for q, twin in enumerate(mirror.tolist()) if q < twin][-num_pairs:]
+    for count in range(len(pairs) + 1):
+        for states in itertools.product((True, False), repeat=count):
+            pins = Pins()
+            for pair, is_open in zip(pairs, states, strict=False):
+                pins |= Pins(open=pair) if is_open else Pins(short=pair)
+            if count < len(pairs):
+                pins |= Pins(open=pairs[count][:1], short=pairs[count][1:])
+            yield pins

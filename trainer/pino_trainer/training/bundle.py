@@ -23,6 +23,7 @@ from pino_core.support.parallel import LocalWorkers, Workers
 from pino_trainer.training.codebook import check_source, inherit_codebook, train_codebook
 from pino_trainer.training.job import CHECKPOINT_DIR, CHECKPOINT_INTERVAL_S, Job
 from pino_trainer.training.plan import PARTS, Plan
+from pino_trainer.training.sifting import check_siftable, sift_codebook
 
 FILE_OF_PART = {"codebook": CODEBOOK, "prior": PRIOR_WEIGHTS, "hmsm": HMSM_WEIGHTS}
 
@@ -37,6 +38,7 @@ def train_bundle(
     *,
     parts: Collection[str] = PARTS,
     start_from: Bundle | None = None,
+    sift: bool = False,
     seed: int = 0,
     workers: Workers | None = None,
     prior_table: bool = True,
@@ -47,7 +49,8 @@ def train_bundle(
 
     Work that the bundle or its checkpoints hold is not done again. On one CPU with one number of
     threads, the result depends on neither the workers nor interruptions. A new codebook begins
-    with the coders of `start_from`, a bundle for a like antenna.
+    with the coders of `start_from`, a bundle for a like antenna. With `sift`, it ends by trying
+    every coder.
     """
     for part in parts:
         if part not in PARTS:
@@ -56,6 +59,10 @@ def train_bundle(
         if "codebook" not in parts:
             raise InputError("only the codebook can start from another bundle; train it too")
         check_source(start_from, antenna, objective)
+    if sift:
+        if "codebook" not in parts:
+            raise InputError("only the codebook can be sifted; train it too")
+        check_siftable(antenna, objective)
     # Imported now, so that a missing PyTorch is reported before the codebook's minutes are spent.
     trainers = {
         part: importlib.import_module(f"pino_trainer.training.{part}").train
@@ -83,6 +90,8 @@ def train_bundle(
             )
         if "codebook" in parts:
             bundle = _train_codebook(job, bundle)
+        if sift:
+            bundle = _sift_codebook(job, bundle)
         for part, train in trainers.items():
             labels_done = _count(bundle, part, "num_labels")
             steps_done = _count(bundle, part, "num_steps")
@@ -110,6 +119,21 @@ def _train_codebook(job: Job, bundle: Bundle) -> Bundle:
             seed=job.seed,
             workers=job.workers,
             progress=bar.update,
+            checkpoint_interval_s=job.checkpoint_interval_s,
+        )
+
+
+def _sift_codebook(job: Job, bundle: Bundle) -> Bundle:
+    if bundle.settings[CODEBOOK].get("is_sifted"):
+        _log.info("codebook is already sifted")
+        return bundle
+    num_coders = 1 << bundle.antenna.num_switches
+    with job.bar("sifting", num_coders, "coders") as bar:
+        return sift_codebook(
+            bundle,
+            seed=job.seed,
+            workers=job.workers,
+            progress=lambda share: bar.update(int(share * num_coders)),
             checkpoint_interval_s=job.checkpoint_interval_s,
         )
 

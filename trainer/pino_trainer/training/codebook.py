@@ -66,7 +66,7 @@ def train_codebook(
         share = min(-(-count // _TASKS_A_ROUND), channels_a_task(network.num_switches))
         tasks = [(seed, done + at, min(share, count - at)) for at in range(0, count, share)]
         recipe = {"seed": seed, "first": done, "count": count}
-        with _journal(bundle, network, recipe, checkpoint_interval_s) as journal:
+        with codebook_journal(bundle, network, recipe, checkpoint_interval_s) as journal:
             local, found = journal.over(LocalWorkers()), []
             codebook = Codebook(network, entries, local) if len(entries.packed) else None
             solved = journal.over(workers).map(_solve, (network, codebook), tasks)
@@ -123,7 +123,7 @@ def inherit_codebook(
     kept = unpack(theirs.packed[:: -(-len(theirs.packed) // most)], network.num_switches)
     coders = np.concatenate([kept[:, order] for order in theirs.orders])
     recipe = {"seed": seed, "source": origin}
-    with _journal(bundle, network, recipe, checkpoint_interval_s) as journal:
+    with codebook_journal(bundle, network, recipe, checkpoint_interval_s) as journal:
         local = journal.over(LocalWorkers())
         entries = add_entries(network, empty, winners(network, coders, rng, local), rng, local)
         made = {"num_channels": 0, "num_entries": len(entries.packed), "started_from": origin}
@@ -136,7 +136,7 @@ def _no_entries(network: Network) -> Entries:
 
 
 @contextlib.contextmanager
-def _journal(
+def codebook_journal(
     bundle: Bundle, network: Network, recipe: dict[str, Any], interval_s: float
 ) -> Iterator[Journal]:
     """The journal of one change to the bundle's codebook, deleted once that is written."""

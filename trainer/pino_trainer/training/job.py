@@ -79,6 +79,7 @@ class Job:
             desc=title,
             total=total,
             unit=f" {unit}",
+            unit_scale=total > 10**9,
             initial=initial,
             mininterval=1,
             disable=not self.show_progress,

@@ -73,6 +73,10 @@ class Planter:
         rows = [[p.modes @ self._numerators / math.sqrt(p.gain_scale)] for p in problems]
         return self.trunk, self.trunk.tree(np.array(rows), first.pins)
 
+    def summed(self, modes: Complex, pins: PinArray) -> Tree:
+        """The tree of the summed gain on channels given by their first modes, (T, M)."""
+        return self.trunk.tree((modes @ self._numerators[: modes.shape[1]])[None], pins)
+
     def trial(self, num_free: int) -> Tree:
         """A tree to warm kernels up on, with up to `num_free` switches free and the rest open."""
         pins = np.full(self._numerators.shape[1] - 1, OPEN, np.int8)

@@ -35,7 +35,7 @@ from pino_core.search.exact.tree import (
     set_states,
 )
 from pino_core.search.exact.walk import LEAF_LEVELS, LEAF_VALUES, Floats, Rows, node_size, walk
-from pino_core.support.arrays import Real
+from pino_core.support.arrays import Integers, Real
 from pino_core.support.jit import fused, kernel, signed
 from pino_core.support.simd import CELL, LANES, zeros_like
 
@@ -45,7 +45,8 @@ BLOCK_BITS = 20
 CODERS_A_MOVE = 128
 """What a virtual clock is charged for screening."""
 
-_LANE_BITS = 3
+LANE_BITS = 3
+
 _VISITS_A_LOOK = 32  # between looks at the clock
 _LEAST_THRESHOLD = 1e-290  # so that coders that receive nothing are not all ties
 _ROOT_ROUNDING = 1e-18
@@ -101,7 +102,7 @@ def screen(
     bits = min(num_free, BLOCK_BITS)
     block = blocks.start
     while block < blocks.stop:
-        if not precisions or bits < _LANE_BITS + LEAF_LEVELS:
+        if not precisions or bits < LANE_BITS + LEAF_LEVELS:
             first = scrambled(block, num_free - bits) << bits
             if not judge_each(tree, first, first + (1 << bits), best, limit):
                 break
@@ -121,6 +122,20 @@ def screen(
 
 
 @kernel
+def new_nodes(rows: Rows, levels: int, precision: Precision) -> tuple[Integers, Floats, Floats]:
+    """The `nodes`, `cells` and `powers` of a walk."""
+    nodes = np.empty((2, levels + 1), np.int64)
+    size = 0
+    for level in range(LEAF_LEVELS, levels + 1):
+        nodes[0, level] = size
+        size += node_size(rows.num_channels * rows.num_desired + rows.num_denominator, level)
+    powers = zeros_like(precision.sample, (rows.num_channels + 1) * LEAF_VALUES)
+    for at in range(len(powers)):
+        powers[at] = 1
+    return nodes, zeros_like(precision.sample, size), powers
+
+
+@kernel
 def _screen(
     tree: Tree,
     num_free: int,
@@ -133,26 +148,18 @@ def _screen(
 ) -> tuple[int, int]:
     """The block at which screening ended, and why."""
     bits, num_channels = min(num_free, BLOCK_BITS), tree.num_channels
-    levels, num_desired = bits - _LANE_BITS, num_channels * tree.num_desired
+    levels, num_desired = bits - LANE_BITS, num_channels * tree.num_desired
     num_rows = len(tree.matrix) - len(tree.pins) - num_desired - precision.num_dropped
     # A denominator of one row is made 1, by driving the feed with a voltage.
     rows = Rows(num_channels, tree.num_desired, num_rows if num_rows > 1 else 0)
-    nodes = np.empty((2, levels + 1), np.int64)
-    size = 0
-    for level in range(LEAF_LEVELS, levels + 1):
-        nodes[0, level] = size
-        size += node_size(num_desired + rows.num_denominator, level)
-    cells = zeros_like(precision.sample, size)
+    nodes, cells, powers = new_nodes(rows, levels, precision)
     thresholds = zeros_like(precision.sample, num_channels)
-    powers = zeros_like(precision.sample, (num_channels + 1) * LEAF_VALUES)
-    for at in range(len(powers)):
-        powers[at] = 1
     trunk, scratch = new_scratch(tree), new_scratch(tree)
 
     num_visits = 1 << (levels - LEAF_LEVELS)
     for block in range(first, end):
         prefix = scrambled(block, num_free - bits) << bits
-        _plant(tree, prefix, levels, rows, precision, cells[nodes[0, levels] :], trunk, scratch)
+        plant(tree, prefix, levels, rows, precision, cells[nodes[0, levels] :], trunk, scratch)
         for level in range(levels + 1):
             nodes[1, level] = levels
         visit = num_judged = signed(0)
@@ -221,7 +228,7 @@ def _error(
 
 
 @fused
-def _plant(
+def plant(
     tree: Tree,
     prefix: int,
     levels: int,
@@ -232,7 +239,7 @@ def _plant(
     scratch: Scratch,
 ) -> None:
     """Write a block's root, with another state of three switches in each lane."""
-    num_outputs, bits = len(tree.matrix) - len(tree.pins), levels + _LANE_BITS
+    num_outputs, bits = len(tree.matrix) - len(tree.pins), levels + LANE_BITS
     num_desired = rows.num_channels * rows.num_desired
     num_kept = num_desired + rows.num_denominator
     set_states(tree.pins, prefix, bits, trunk.states)

@@ -6,7 +6,7 @@ import pytest
 from benchmarks import prove_best
 from pino_core.antenna.multiport import reference_antenna
 from pino_core.channels.fading import rayleigh_channels
-from pino_core.codebook.symmetry import find_symmetries
+from pino_core.codebook.symmetry import find_symmetries, half_of_the_coders
 from pino_core.physics.objective import Objective
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
@@ -27,7 +27,7 @@ def test_each_shipped_gain_is_that_of_its_coder(objective, prefix):
 def test_half_of_the_coders_on_a_channel_and_its_mirror_image_stand_for_all():
     network, rng = Network(reference_antenna(), Objective()), np.random.default_rng(0)
     mirror, coders = find_symmetries(network)[1], rng.integers(0, 2, (3000, 39))
-    halves = [pins.to_array(39) for pins in prove_best.half_of_the_coders(mirror)]
+    halves = [pins.to_array(39) for pins in half_of_the_coders(mirror)]
     held = [
         ((each == pins) | (pins < 0)).all(1)
         for pins in halves

@@ -1,0 +1,63 @@
+"""List every coder whose ratio passes a threshold, by screening alone. It proves nothing."""
+
+import numpy as np
+
+from pino_core.search.exact.screen import (
+    BLOCK_BITS,
+    FLOAT32,
+    LANE_BITS,
+    Precision,
+    new_nodes,
+    plant,
+)
+from pino_core.search.exact.tree import Tree, new_scratch, scrambled, set_states
+from pino_core.search.exact.walk import LEAF_LEVELS, LEAF_VALUES, Rows, walk
+from pino_core.support.arrays import Bits
+from pino_core.support.jit import kernel, signed
+from pino_core.support.simd import LANES, zeros_like
+
+LEAST_FREE_SWITCHES = LANE_BITS + LEAF_LEVELS
+
+
+def count_blocks(num_free: int) -> int:
+    return 1 << max(num_free - BLOCK_BITS, 0)
+
+
+def gather(tree: Tree, num_free: int, blocks: range, least: float) -> Bits:
+    """(N, Q) the coders of those blocks that reach `least`, and any that float32 cannot score.
+
+    The tree has one channel, and a denominator of one row.
+    """
+    return _gather(tree, num_free, blocks.start, blocks.stop, least, FLOAT32)
+
+
+@kernel
+def _gather(
+    tree: Tree, num_free: int, first: int, end: int, least: float, precision: Precision
+) -> Bits:
+    bits = min(num_free, BLOCK_BITS)
+    levels, rows = bits - LANE_BITS, Rows(signed(1), tree.num_desired, signed(0))
+    nodes, cells, powers = new_nodes(rows, levels, precision)
+    thresholds = zeros_like(precision.sample, 1)
+    thresholds[0] = least
+    trunk, scratch = new_scratch(tree), new_scratch(tree)
+    codes = []
+    num_visits = 1 << (levels - LEAF_LEVELS)
+    for block in range(first, end):
+        prefix = scrambled(block, num_free - bits) << bits
+        plant(tree, prefix, levels, rows, precision, cells[nodes[0, levels] :], trunk, scratch)
+        for level in range(levels + 1):
+            nodes[1, level] = levels
+        visit = signed(0)
+        while visit < num_visits:
+            last, is_loud = walk(
+                cells, nodes, rows, precision.rounding, thresholds, powers, visit, num_visits
+            )
+            for at in range(LEAF_VALUES if is_loud else 0):
+                if not powers[at] < least:
+                    codes.append(prefix | at % LANES << levels | last << LEAF_LEVELS | at // LANES)
+            visit = last + 1
+    coders = np.empty((len(codes), len(tree.pins)), np.int8)
+    for n, code in enumerate(codes):
+        set_states(tree.pins, code, signed(0), coders[n])
+    return coders.view(np.uint8)
