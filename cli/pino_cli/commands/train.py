@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sift",
         action="store_true",
         help="then try every coder, and add the optima that search misses to a realized "
-        "codebook; about 15 minutes of one core for 39 switches, and twice that for each one more",
+        "codebook; about 20 minutes of one core for 39 switches, and twice that for each one more",
     )
     parser.add_argument(
         "--only",

@@ -11,6 +11,7 @@ in 20,000 of the built-in antenna comes close to it. So:
 4. add those of them that win a contest on one of many Rayleigh channels.
 """
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,6 +49,8 @@ _SAMPLED_BLOCKS, _BLOCKS_A_TASK = 128, 1024
 _LEAST_RATIO = 0.98  # to the codebook's gain; the channel that suits a coder best is only a guess
 _RIVAL_CLUSTERS, _CONTEST_CLUSTERS = 6, 64
 _CONTESTS_AN_ENTRY, _CONTESTS_A_TASK = 32, 20_000
+
+_log = logging.getLogger(__name__)
 
 
 class _Sieve(NamedTuple):
@@ -101,6 +104,7 @@ def sift_codebook(
             if progress is not None:
                 progress(len(task[1]) / num_blocks)
         coders = unpack(np.concatenate(found), network.num_switches)
+        _log.info("choosing among the %s coders that passed", f"{len(coders):,}")
         everyone = Codebook(network, add_entries(network, entries, coders, rng, local), local)
         num_tasks = -(-_CONTESTS_AN_ENTRY * len(entries.packed) // _CONTESTS_A_TASK)
         seeds = [(seed, number) for number in range(num_tasks)]
