@@ -1,7 +1,7 @@
-"""The float64 solve of one coder at up to eight nearby frequencies, one in each vector lane.
+"""The float64 solve of one coder at up to eight frequencies, one in each vector lane.
 
-It is `direct_solve.radiate` for dense subcarriers, at a fraction of the cost of each. The lanes lie
-in one piece of the band and share their pivots, since their matrices differ little.
+It is `direct_solve.radiate` for subcarriers, at a fraction of the cost of each. The lanes share
+their pivots, since their matrices differ little, and each pivot is the best in its worst lane.
 """
 
 import numpy as np
@@ -9,43 +9,64 @@ import numpy as np
 from pino_core.physics.direct_solve import Circuit, locate
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import fused, kernel, tight_kernel
-from pino_core.support.simd import CELL, LANES, Vector, fill, largest, load, store, zeros_like
+from pino_core.support.simd import (
+    CELL,
+    LANES,
+    Vector,
+    fill,
+    largest,
+    load,
+    store,
+    where,
+    zeros_like,
+)
 
-LEAST_LANES = 3
-"""Fewer frequencies than this are solved faster one by one."""
+# Costs, in solves of a flat circuit: of one frequency inside a band, of eliminating in lanes, and
+# of evaluating one piece of the band in them.
+_SINGLE_COST, _LANES_COST, _PIECE_COST = 1.3, 2.8, 0.6
 
 _Pair = tuple[Vector, Vector]
 
 
 @tight_kernel
-def num_nearby(circuit: Circuit, frequency_hz: Real) -> int:
-    """How many of the leading frequencies, up to eight, differ and lie in one piece."""
-    piece, count = locate(circuit.edges_hz, frequency_hz[0])[0], 1
-    while count < min(len(frequency_hz), LANES) and frequency_hz[count] != frequency_hz[count - 1]:
-        if locate(circuit.edges_hz, frequency_hz[count])[0] != piece:
+def next_solve(circuit: Circuit, frequency_hz: Real) -> tuple[int, float]:
+    """How many of the leading frequencies to solve at once, and the cost. They all differ."""
+    if circuit.impedance.shape[1] == 1:
+        return 1, 1.0
+    count, cost, piece = 0, _LANES_COST, -1
+    while count < min(len(frequency_hz), LANES):
+        if count and frequency_hz[count] == frequency_hz[count - 1]:
             break
-        count += 1
-    return count if circuit.impedance.shape[1] > 1 else 1
+        last, piece = piece, locate(circuit.edges_hz, frequency_hz[count])[0]
+        count, cost = count + 1, cost + _PIECE_COST * (piece != last)
+    return (count, cost) if cost < count * _SINGLE_COST else (1, _SINGLE_COST)
 
 
 @kernel
-def radiate_nearby(circuit: Circuit, frequency_hz: Real, coder: Bits, outputs: Complex) -> None:
-    """For each of `num_nearby` frequencies, write a row of `outputs`: the pattern, then Z_in."""
+def radiate_lanes(circuit: Circuit, frequency_hz: Real, coder: Bits, outputs: Complex) -> None:
+    """For each of up to eight frequencies, write a row of `outputs`: the pattern, then Z_in."""
     ports = np.zeros(len(coder) + 1, np.int64)  # the shorted ports, then the feed
     size = 0
     for switch in range(len(coder)):
         ports[size] = (switch + 1) * (coder[switch] == 0)
         size += coder[switch] == 0
-    stride, piece = (size + 1) * CELL, 0
-    currents, spare = size * stride, (size + 1) * stride  # offsets past the system's rows
-    cells = zeros_like(frequency_hz, spare + CELL)
+    stride, num_modes = (size + 1) * CELL, circuit.radiation.shape[3]
+    currents, places = size * stride, (size + 1) * stride  # offsets past the system's rows
+    totals = places + CELL
+    cells = zeros_like(frequency_hz, totals + (num_modes + 1) * CELL)
     for lane in range(LANES):
         at_hz = frequency_hz[min(lane, len(frequency_hz) - 1)]
-        piece, cells[spare + lane] = locate(circuit.edges_hz, at_hz)
-    x, impedance, radiation = load(cells, spare), circuit.impedance[piece], circuit.radiation[piece]
-    for i in range(size):
-        for j in range(size + 1):
-            _put(cells, i * stride + j * CELL, _cubic(impedance, x, ports[i], ports[j]))
+        cells[places + lane], cells[places + LANES + lane] = locate(circuit.edges_hz, at_hz)
+    pieces, x = _get(cells, places)
+
+    for lane in range(LANES):
+        piece = int(cells[places + lane])
+        if lane == 0 or piece != cells[places + lane - 1]:
+            impedance, is_own = circuit.impedance[piece], pieces == piece
+            for i in range(size):
+                for j in range(size + 1):
+                    value = _cubic(impedance, x, ports[i], ports[j])
+                    _put_where(is_own, cells, i * stride + j * CELL, value)
     _eliminate(cells, size)
     _put(cells, currents + size * CELL, (fill(cells, 1), fill(cells, 0)))
     for k in range(size - 1, -1, -1):
@@ -53,18 +74,24 @@ def radiate_nearby(circuit: Circuit, frequency_hz: Real, coder: Bits, outputs: C
         for at in range((k + 1) * CELL, stride, CELL):
             total = _less(total, _get(cells, k * stride + at), _get(cells, currents + at))
         _put(cells, currents + k * CELL, total)
-    num_modes = radiation.shape[2]
+
+    for lane in range(LANES):
+        piece = int(cells[places + lane])
+        if lane == 0 or piece != cells[places + lane - 1]:
+            impedance, radiation = circuit.impedance[piece], circuit.radiation[piece]
+            for column in range(num_modes + 1):
+                total = (fill(cells, 0), fill(cells, 0))
+                for k in range(size + 1):
+                    if column < num_modes:
+                        factor = _cubic(radiation, x, ports[k], column)
+                    else:
+                        factor = _cubic(impedance, x, 0, ports[k])
+                    total = _less(total, factor, _get(cells, currents + k * CELL))
+                _put_where(pieces == piece, cells, totals + column * CELL, total)
     for column in range(num_modes + 1):
-        total = (fill(cells, 0), fill(cells, 0))
-        for k in range(size + 1):
-            if column < num_modes:
-                factor = _cubic(radiation, x, ports[k], column)
-            else:
-                factor = _cubic(impedance, x, 0, ports[k])
-            total = _less(total, factor, _get(cells, currents + k * CELL))
-        _put(cells, spare, total)
         for lane in range(len(frequency_hz)):
-            outputs[lane, column] = -complex(cells[spare + lane], cells[spare + LANES + lane])
+            at = totals + column * CELL + lane
+            outputs[lane, column] = -complex(cells[at], cells[at + LANES])
 
 
 @tight_kernel
@@ -118,3 +145,9 @@ def _get(cells: Real, at: int) -> _Pair:
 def _put(cells: Real, at: int, value: _Pair) -> None:
     store(cells, at, value[0])
     store(cells, at + LANES, value[1])
+
+
+@fused
+def _put_where(mask: Vector, cells: Real, at: int, value: _Pair) -> None:
+    re, im = _get(cells, at)
+    _put(cells, at, (where(mask, value[0], re), where(mask, value[1], im)))

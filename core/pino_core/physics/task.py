@@ -16,13 +16,12 @@ from pino_core.physics.direct_solve import (
     response_scale,
     squared_norm,
 )
-from pino_core.physics.lane_solve import LEAST_LANES, num_nearby, radiate_nearby
+from pino_core.physics.lane_solve import next_solve, radiate_lanes
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import kernel, tight_kernel
 from pino_core.support.simd import LANES
 
 _LEAST_REFLECTION = 1e-30  # keeps a perfect match's return loss finite, at 300 dB
-_CUBIC_SOLVES, _LANE_SOLVES = 1.3, 4.0  # the cost of one frequency inside a band, and of eight
 
 
 class Task(NamedTuple):
@@ -78,11 +77,10 @@ def receive(task: Task, antenna: int, coder: Bits, heard: Complex) -> tuple[floa
     for s in range(len(modes)):
         if s == 0 or frequency_hz[s] != frequency_hz[s - 1]:
             if s >= end:
-                first, end = s, s + num_nearby(circuit, frequency_hz[s:])
-                if end - first >= LEAST_LANES:
-                    radiate_nearby(circuit, frequency_hz[first:end], coder, solved)
+                first, end = s, s + next_solve(circuit, frequency_hz[s:])[0]
+                if end - first > 1:
+                    radiate_lanes(circuit, frequency_hz[first:end], coder, solved)
                 else:
-                    end = s + 1
                     solved[0, num_modes] = radiate(circuit, frequency_hz[s], coder, solved[0, :-1])
             pattern, input_impedance = solved[s - first, :num_modes], solved[s - first, num_modes]
             radiated = squared_norm(pattern)
@@ -115,9 +113,8 @@ def count_solves(task: Task) -> float:
     while s < len(frequency_hz):
         count = 1
         if s == 0 or frequency_hz[s] != frequency_hz[s - 1]:
-            count = num_nearby(task.circuit, frequency_hz[s:])
-            count = count if count >= LEAST_LANES else 1
-            total += _LANE_SOLVES if count > 1 else _CUBIC_SOLVES
+            count, cost = next_solve(task.circuit, frequency_hz[s:])
+            total += cost
         s += count
     return len(task.modes) * (total if task.circuit.impedance.shape[1] > 1 else 1.0)
 
