@@ -54,7 +54,8 @@ def measure(path: Path, num_channels: int) -> str:
                 engine.optimize(Update(channel=g, max_moves=LONG_SEARCH_MOVES)) for g in channels
             ]
             share = f"{gains[1] / np.mean([result.gain for result in long]):.1%}"
-        move_us = 1e3 * np.median([result.elapsed_ms / result.num_moves for result in slow])
+        searched = [engine.optimize(Update(channel=g, method="search")) for g in channels]
+        move_us = 1e3 * np.median([r.stage_ms["search"] / r.num_moves for r in searched])
         prepare_us = 1e3 * np.median([result.stage_ms["prepare"] for result in quick])
         p99_ms = np.percentile([result.elapsed_ms for result in quick], 99)
         return (

@@ -81,6 +81,7 @@ def run(args: argparse.Namespace) -> int:
             subject = _open_subject(args, stack)
             channels = (_channels if args.scenes is None else _scenes)(args, load, subject)
             shorten_pauses()
+            subject.warm_caches()
             runs = [drive(load, channels, subject.open_lane) for load in loads]
             resident_mb = subject.resident_bytes() / 1e6
         except ServiceError as error:

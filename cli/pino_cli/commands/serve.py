@@ -95,6 +95,7 @@ def run(args: argparse.Namespace) -> int:
         signal.signal(number, lambda number, _frame: signals.put(number))
     with Server(make_engine(), settings) as server, contextlib.suppress(KeyboardInterrupt):
         shorten_pauses()
+        server.engine.warm_caches()
         _warn_of_a_default_objective(args)
         if server.metrics_address is not None:
             _log.info("metrics at http://%s/metrics", server.metrics_address)

@@ -17,9 +17,13 @@ from pino_core.search.turns import Turns
 from pino_core.search.walks import Walks
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation, Clock
+from pino_core.support.slowdown import Slowdown
 
 _MAX_FLOAT32_ERROR = 1e-3
 _WIND_UP_NS = 6_000  # to build the result, beyond the last exact solve
+# Finishing runs code that the search has pushed out of the processor's caches, so it takes longer
+# than it measures. A share of the time is spared for that, and more for a scene's longer finish.
+_SPARED_SHARE, _SCENE_SPARED_SHARE, _MOST_SPARED_NS = 0.015, 0.08, 400_000
 _MODE_COST = 12  # to weigh one mode of one channel, where a move costs (Q + 8)²
 _TIMED_SOLVES = 16
 _NEVER_CANCELLED = Cancellation()
@@ -34,6 +38,8 @@ class Search:
     Attributes:
         move_ns: the measured time of a move on one channel.
         solve_move_ns: the measured time of an exact solve, divided by its `solve_moves`.
+        solve_slowdown: how much longer than that a whole scene's solve takes after a search. The
+            caches are cold by then, and a good coder shorts more switches than the timed one.
         reserve_ns: the time that a run keeps back for finishing.
         precision: that of its tableaux, which is float32 if the network allows.
     """
@@ -53,6 +59,7 @@ class Search:
         self.helpers = Helpers(threads - 1) if threads > 1 else None
         self.no_coders: Bits = np.empty((0, network.num_switches), np.uint8)
         self.move_ns, self.solve_move_ns, self.reserve_ns = 1.0, 0.0, 0
+        self.solve_slowdown = Slowdown(2.5, 1.5, 4.0)
         self._moves_a_solve = tabu.solve_moves(network.num_switches)
 
         rng = np.random.default_rng(0)
@@ -100,8 +107,10 @@ class Search:
         cancellation: Cancellation | None = None,
     ) -> Run:
         """Start on a problem, to be finished by the deadline and within `max_moves`, if given."""
+        share = _SPARED_SHARE if problem.scene is None else _SCENE_SPARED_SHARE
+        spared_ns = min(int(share * max(deadline_ns - self.clock.now_ns(), 0)), _MOST_SPARED_NS)
         limits = Limits(
-            deadline_ns - self.reserve_ns,
+            deadline_ns - self.reserve_ns - spared_ns,
             NEVER_NS if max_moves is None else max_moves,
             cancellation or _NEVER_CANCELLED,
         )

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 _MAX_FREQUENCIES, _MAX_TONES = 64, 256
 _NUM_CONTENDERS = 16
 _SOLVING_SHARE = 0.1  # of the work allowed, for solving contenders on the whole scene
-_SOLVE_MARGIN = 2.0  # a solve takes twice as long with two thirds of the switches shorted
 
 
 def sketch_for(problem: Problem, num_moves: float) -> Problem:
@@ -52,10 +51,13 @@ class Sketches(Run):
         super().__init__(search, problem, rng, limits)
         self._solved: set[bytes] = set()
         solve_moves = search.solve_moves(problem)
-        wanted = _SOLVING_SHARE * search.moves_within(limits) / solve_moves
+        num_moves = search.moves_within(limits)
+        wanted = _SOLVING_SHARE * num_moves / solve_moves
         self._num_solved = min(max(int(wanted), 1), _NUM_CONTENDERS)
-        self._solve_ns = int(_SOLVE_MARGIN * solve_moves * search.solve_move_ns)
-        solving_ns = int(self._solve_ns * (1 + (self._num_solved - 1) / _SOLVE_MARGIN))
+        self._usual_ns = usual_ns = max(solve_moves * search.solve_move_ns, 1)
+        spare_ns = max(num_moves * search.move_ns - usual_ns, 0)  # search keeps half of this
+        self._solve_ns = int(min(search.solve_slowdown.ratio * usual_ns, usual_ns + spare_ns / 2))
+        solving_ns = int(self._solve_ns + (self._num_solved - 1) * usual_ns)
         sooner = limits._replace(deadline_ns=limits.deadline_ns - solving_ns)
         self._inner = search.begin_whole(sketch, rng, sooner, self._num_solved + 1)
 
@@ -84,9 +86,13 @@ class Sketches(Run):
         self.num_moves = inner.num_moves
         if is_last:
             first, *others = inner.contenders()
+            now_ns = self._search.clock.now_ns
+            started_ns, is_new = now_ns(), first.tobytes() not in self._solved
             self.offer(first, inner.best.stage)
+            if is_new and limits.is_timed:
+                self._search.solve_slowdown.note((now_ns() - started_ns) / self._usual_ns)
             for coder in others:
-                is_late = self._search.clock.now_ns() + self._solve_ns > limits.deadline_ns
+                is_late = now_ns() + self._solve_ns > limits.deadline_ns
                 if is_late or limits.cancellation.is_cancelled:
                     break
                 self.offer(coder, "search")

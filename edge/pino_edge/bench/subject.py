@@ -21,6 +21,7 @@ class Subject:
     Attributes:
         setup: its description for the report. The device is always this machine.
         has_best_known: whether the reference channels' best known gains hold for it.
+        warm_caches: undoes what the benchmark's own setting up did to an engine in this process.
     """
 
     setup: dict[str, str]
@@ -29,6 +30,7 @@ class Subject:
     has_best_known: bool
     open_lane: Callable[[Load, str], Lane]
     resident_bytes: Callable[[], int]
+    warm_caches: Callable[[], None] = lambda: None
 
 
 def engine_subject(engine: Engine) -> Subject:
@@ -42,6 +44,7 @@ def engine_subject(engine: Engine) -> Subject:
         has_best_known=has_best_known(antenna_id, network.objective, settings.pins),
         open_lane=functools.partial(EngineLane, engine),
         resident_bytes=lambda: psutil.Process().memory_info().rss,
+        warm_caches=engine.warm_caches,
     )
 
 

@@ -22,7 +22,7 @@ from pino_edge.engine.blas import ONE_BLAS_THREAD
 from pino_edge.engine.links import NEW_LINK, LinkState, LinkTable
 from pino_edge.engine.stages import Call, Stages
 from pino_edge.engine.update import Update
-from pino_edge.engine.warm_up import warm_up_updates
+from pino_edge.engine.warm_up import short_updates, warm_up_updates
 from pino_edge.pino.state import remember
 from pino_edge.pino.warm_pino import WarmPino
 
@@ -127,6 +127,15 @@ class Engine:
         """Log which back ends are in service, and why others were passed over."""
         if self._pino is not None:
             self._pino.roster.log()
+
+    def warm_caches(self) -> None:
+        """Bring the engine back into the processor's caches after other work, in a few ms.
+
+        With cold caches, an update can take several times the shortest budget.
+        """
+        rng = np.random.default_rng(0)
+        for update in short_updates(self.model.network):
+            self.optimize(update, rng=rng)
 
     def adopt_links(self, old: "Engine") -> bool:
         """Take over an engine's links if its antenna is the same, and say whether it is.

@@ -20,6 +20,7 @@ from pino_core.search.run import Best, Limits, Run
 from pino_core.support.arrays import Bits, Integers
 from pino_core.support.clock import NEVER_NS, Cancellation
 from pino_core.support.jit import kernel
+from pino_core.support.slowdown import Slowdown
 
 _LEAST_MOVES = 40  # a search that is shorter than this finds less than a deeper look-up
 _LEAST_CENTRE_SHARE, _LEAST_CLUSTERS, _MOST_CLUSTERS = 0.2, 4, 48
@@ -75,15 +76,22 @@ class Glances:
 
         self._centres_ns = self._least_ns(lambda: self._look(trial, (1.0, 1, 1), NEVER_NS)) + 1
         self.answer_ns = self._least_ns(answer)
+        self._tail = Slowdown(1.25, 0.5, 2.0)
         self.worthwhile_ns = self._least_ns(shortest_search) + search.reserve_ns
 
     def look(self, problem: Problem, until_ns: int) -> tuple[Bits, Any]:
-        """Scan for as long as there is time, or make the least effort that is worth making."""
-        clock = self.search.clock
-        share = _CENTRES_SHARE * (until_ns - clock.now_ns()) / self._centres_ns
+        """Scan for as long as there is time, or make the least effort that is worth making.
+
+        The last cluster and the exact solve come after the scan's deadline. That tail depends on
+        the processor's caches, so a high quantile of it is tracked while serving.
+        """
+        clock, scan_until_ns = self.search.clock, until_ns - int(self._tail.ratio * self.answer_ns)
+        share = _CENTRES_SHARE * (scan_until_ns - clock.now_ns()) / self._centres_ns
         if share <= _LEAST_CENTRE_SHARE:
             return self._look(problem, self._least_effort, NEVER_NS)
-        return self._look(problem, (min(share, 1.0), self._num_clusters, 1), until_ns)
+        found = self._look(problem, (min(share, 1.0), self._num_clusters, 1), scan_until_ns)
+        self._tail.note((clock.now_ns() - scan_until_ns) / max(self.answer_ns, 1))
+        return found
 
     def _look(
         self, problem: Problem, effort: tuple[float, int, int], until_ns: int

@@ -42,7 +42,7 @@ _FLOOR_SHARE, _FLOOR_SHARE_OF_LEFT, _ALONE_FLOOR_SHARE = 0.04, 0.3, 0.5
 _LEAST_HOSTED_NS = 500_000  # a smaller share is not worth waking a thread for
 _WAKE_NS = 150_000  # to be woken with PINO's coders, when there is no search to do meanwhile
 _SOLVES_AT_THE_END = 2.25  # on a sketch and on the whole scene, with a margin
-_GLANCE_MARGIN, _LINK_GLANCE_MARGIN = 1.5, 3.5  # answers' times; a link's coder is solved too
+_GLANCE_MARGIN, _LINK_GLANCE_MARGIN = 0.9, 2.9  # answers' times; a link's coder is solved too
 _MOST_IMPROVEMENT_DB = 300
 
 

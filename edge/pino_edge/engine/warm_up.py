@@ -31,11 +31,14 @@ def warm_up_updates(network: Network, *, has_pino: bool) -> Iterator[Update]:
     yield replace(update, applied_coder=coders[0])
     if has_pino:
         yield replace(update, method="pino")
+    yield from short_updates(network, update.link_id)
+
+
+def short_updates(network: Network, link_id: str = "") -> Iterator[Update]:
+    rng, size = np.random.default_rng(1), 2 * network.num_angles
     for n in range(_NUM_SHORT_UPDATES):
-        link_id, dtype = ("", np.complex128) if n % 2 else (update.link_id, np.complex64)
-        yield Update(
-            channel=complex_normal(rng, size).astype(dtype), budget_ms=0.1, link_id=link_id
-        )
+        link, dtype = ("", np.complex128) if n % 2 else (link_id, np.complex64)
+        yield Update(channel=complex_normal(rng, size).astype(dtype), budget_ms=0.1, link_id=link)
 
 
 def _scenes(network: Network, rng: np.random.Generator) -> Iterator[Scene]:

@@ -255,3 +255,21 @@ def test_a_closed_engine_is_freed_without_the_garbage_collector(backend):
         assert [each() for each in remains] == [None] * 4
     finally:
         gc.enable()
+
+
+def test_warming_the_caches_works_but_leaves_no_link_and_draws_no_random_number():
+    def coders(warms):
+        clock = VirtualClock()
+        with Engine(load_model(antenna=oracle.random_antenna(1, 30)), clock=clock) as fresh:
+            before_ns = clock.now_ns()
+            if warms:
+                fresh.warm_caches()
+            assert (clock.now_ns() > before_ns, fresh.num_links) == (warms, 0)
+            channels = rayleigh_channels(
+                np.random.default_rng(0), 5, fresh.model.network.num_angles
+            )
+            return [
+                fresh.optimize(Update(channel=g, max_moves=400)).coder.tolist() for g in channels
+            ]
+
+    assert coders(warms=True) == coders(warms=False)

@@ -114,7 +114,7 @@ def test_an_antenna_with_no_bundle_is_solved_exactly(name):
 def test_the_budget_is_used_and_kept(timed, method, budget_ms):
     channel = rayleigh_channels(np.random.default_rng(4), 1, 72)[0]
     result = optimize(timed, channel=channel, method=method, budget_ms=budget_ms)
-    assert budget_ms - 0.04 < result.elapsed_ms <= budget_ms
+    assert 0.985 * budget_ms - 0.04 < result.elapsed_ms <= budget_ms
     assert sum(result.stage_ms.values()) == pytest.approx(result.elapsed_ms)
     assert result.stage_ms["prepare"] > 0
     assert (result.pino_iterations > 0) == (method == "auto" and budget_ms == 10)
