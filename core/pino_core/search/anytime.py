@@ -98,6 +98,12 @@ class Search:
         num_solves = len(task.modes) if task.circuit is self.network.circuit else count_solves(task)
         return num_solves * self._moves_a_solve + task.modes.size * _MODE_COST / (size + 8) ** 2
 
+    def stop_ns(self, problem: Problem, deadline_ns: int) -> int:
+        """When work must stop, for the result to be ready by the deadline."""
+        share = _SPARED_SHARE if problem.scene is None else _SCENE_SPARED_SHARE
+        spared_ns = min(int(share * max(deadline_ns - self.clock.now_ns(), 0)), _MOST_SPARED_NS)
+        return deadline_ns - self.reserve_ns - spared_ns
+
     def begin(
         self,
         problem: Problem,
@@ -107,10 +113,8 @@ class Search:
         cancellation: Cancellation | None = None,
     ) -> Run:
         """Start on a problem, to be finished by the deadline and within `max_moves`, if given."""
-        share = _SPARED_SHARE if problem.scene is None else _SCENE_SPARED_SHARE
-        spared_ns = min(int(share * max(deadline_ns - self.clock.now_ns(), 0)), _MOST_SPARED_NS)
         limits = Limits(
-            deadline_ns - self.reserve_ns - spared_ns,
+            self.stop_ns(problem, deadline_ns),
             NEVER_NS if max_moves is None else max_moves,
             cancellation or _NEVER_CANCELLED,
         )

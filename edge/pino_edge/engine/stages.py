@@ -219,7 +219,8 @@ class Stages:
             num_solved += min(int(spare_ns / (self._solve_ns(problem) + 1)), NUM_KEPT - 1)
         if deadline_ns != NEVER_NS:
             solving_ns = (_SOLVES_AT_THE_END + num_solved - 1) * self._solve_ns(problem)
-            deadline_ns -= int(self._search.reserve_ns + pino.pace.set_up_ns + solving_ns)
+            deadline_ns = self._search.stop_ns(problem, deadline_ns)
+            deadline_ns -= int(pino.pace.set_up_ns + solving_ns)
             host_ns, collect_ns = (
                 deadline_ns - 2 * _WAKE_NS - self._now_ns(),
                 deadline_ns - _WAKE_NS,
