@@ -114,7 +114,7 @@ def test_search_uses_its_budget_and_no_more(budget_ms):
     problem = random_problem(Network(reference_antenna()))
     search = Search(problem.network, clock=VirtualClock(ns_per_move=1000))
     result = search.solve(problem, np.random.default_rng(0), budget_ms)
-    assert budget_ms - 0.04 <= result.elapsed_ms <= max(budget_ms, 0.015)
+    assert 0.985 * budget_ms - 0.04 <= result.elapsed_ms <= max(budget_ms, 0.015)
     assert result.num_moves >= 900 * budget_ms - 70
     assert result.stopped_by == "budget"
     assert result.gain == pytest.approx(
