@@ -1,6 +1,5 @@
 """Sifting a codebook, against plain brute force. No PyTorch."""
 
-import itertools
 import shutil
 
 import numpy as np
@@ -8,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.exact_speed import cut_down
 from pino_cli.main import main
-from pino_core.antenna.multiport import Antenna, reference_antenna, save_antenna
+from pino_core.antenna.multiport import save_antenna
 from pino_core.channels.fading import complex_normal, rayleigh_channels
 from pino_core.codebook.entries import unpack
 from pino_core.io.bundle import CODEBOOK, create_bundle, load_bundle
@@ -28,15 +28,6 @@ from tests.core.search.exact.antennas import pins_leaving
 REALIZED = Objective("realized")
 
 
-def every_coder(size):
-    return np.array(list(itertools.product((0, 1), repeat=size)), np.uint8)
-
-
-def cut_down(num_switches):
-    whole, ports = reference_antenna(), slice(num_switches + 1)
-    return Antenna(whole.z[ports, ports], whole.e_oc[:, ports], whole.frequency_hz)
-
-
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**32), num_free=st.integers(6, 9), num_rows=st.integers(1, 4))
 def test_gathering_lists_the_coders_that_a_textbook_solve_passes(seed, num_free, num_rows):
@@ -44,7 +35,7 @@ def test_gathering_lists_the_coders_that_a_textbook_solve_passes(seed, num_free,
     network, pins = Network(antenna, REALIZED), pins_leaving(num_free, 10, seed).to_array(10)
     modes = complex_normal(np.random.default_rng(seed), num_rows, network.num_modes)
     channels = modes @ network.basis[: network.num_modes].conj()
-    coders = [coder for coder in every_coder(10) if ((coder == pins) | (pins < 0)).all()]
+    coders = [coder for coder in oracle.all_coders(10) if ((coder == pins) | (pins < 0)).all()]
     sums = np.array([sum(oracle.gain(antenna, g, b, "realized") for g in channels) for b in coders])
     level = np.quantile(sums, 0.8)
 
@@ -68,7 +59,7 @@ def share_of_the_optimum(folder):
     model = load_model(bundle=folder)
     network = model.network
     modes = network.basis @ rayleigh_channels(np.random.default_rng(1), 100, 72).T
-    entries, everyone = unpack(load_entries(model).packed, 16), every_coder(16)
+    entries, everyone = unpack(load_entries(model).packed, 16), oracle.all_coders(16)
     own, best = ((abs(network.responses(c) @ modes) ** 2).max(0) for c in (entries, everyone))
     return own.mean() / best.mean()
 
@@ -108,7 +99,7 @@ def test_the_level_rises_until_few_enough_coders_pass(trained, monkeypatch):
     monkeypatch.setattr(sifting, "_MOST_PASSED", 100)
     model = load_model(bundle=trained.path)
     sieve = sifting._new_sieve(model.network, load_entries(model))
-    responses = model.network.responses(every_coder(16))[:, sieve.space.kept]
+    responses = model.network.responses(oracle.all_coders(16))[:, sieve.space.kept]
     num_passed = (np.linalg.norm(responses @ sieve.rows.T, axis=1) ** 2 >= sieve.level).sum()
     assert 90 <= num_passed <= 110
 

@@ -7,6 +7,7 @@ from pino_core.search.exact.screen import (
     FLOAT32,
     LANE_BITS,
     Precision,
+    leaf_code,
     new_nodes,
     plant,
 )
@@ -14,7 +15,7 @@ from pino_core.search.exact.tree import Tree, new_scratch, scrambled, set_states
 from pino_core.search.exact.walk import LEAF_LEVELS, LEAF_VALUES, Rows, walk
 from pino_core.support.arrays import Bits
 from pino_core.support.jit import kernel, signed
-from pino_core.support.simd import LANES, zeros_like
+from pino_core.support.simd import zeros_like
 
 LEAST_FREE_SWITCHES = LANE_BITS + LEAF_LEVELS
 
@@ -45,9 +46,7 @@ def _gather(
     num_visits = 1 << (levels - LEAF_LEVELS)
     for block in range(first, end):
         prefix = scrambled(block, num_free - bits) << bits
-        plant(tree, prefix, levels, rows, precision, cells[nodes[0, levels] :], trunk, scratch)
-        for level in range(levels + 1):
-            nodes[1, level] = levels
+        plant(tree, prefix, levels, rows, precision, cells, nodes, trunk, scratch)
         visit = signed(0)
         while visit < num_visits:
             last, is_loud = walk(
@@ -55,7 +54,7 @@ def _gather(
             )
             for at in range(LEAF_VALUES if is_loud else 0):
                 if not powers[at] < least:
-                    codes.append(prefix | at % LANES << levels | last << LEAF_LEVELS | at // LANES)
+                    codes.append(leaf_code(prefix, levels, last, at))
             visit = last + 1
     coders = np.empty((len(codes), len(tree.pins)), np.int8)
     for n, code in enumerate(codes):

@@ -159,9 +159,7 @@ def _screen(
     num_visits = 1 << (levels - LEAF_LEVELS)
     for block in range(first, end):
         prefix = scrambled(block, num_free - bits) << bits
-        plant(tree, prefix, levels, rows, precision, cells[nodes[0, levels] :], trunk, scratch)
-        for level in range(levels + 1):
-            nodes[1, level] = levels
+        plant(tree, prefix, levels, rows, precision, cells, nodes, trunk, scratch)
         visit = num_judged = signed(0)
         while visit < num_visits:
             for channel in range(num_channels):
@@ -173,7 +171,7 @@ def _screen(
             audited = LEAF_VALUES - 1 - block % LANES if last + 1 == num_visits else -1
             for at in range(LEAF_VALUES if is_loud or audited >= 0 else 0):
                 if at == audited or _is_near(powers, at, best, precision):
-                    code = prefix | at % LANES << levels | last << LEAF_LEVELS | at // LANES
+                    code = leaf_code(prefix, levels, last, at)
                     if judge(tree, code, best, scratch):
                         error = _error(rows, num_rows, powers, at, best, scratch)
                         if error > precision.tolerance:
@@ -190,6 +188,12 @@ def _screen(
                 return block + (last + 1 == num_visits), _STOPPED
             visit = last + 1
     return end, _FINISHED
+
+
+@fused
+def leaf_code(prefix: int, levels: int, visit: int, at: int) -> int:
+    """The code of value `at` of a visit to the block with that prefix."""
+    return prefix | at % LANES << levels | visit << LEAF_LEVELS | at // LANES
 
 
 @fused
@@ -234,11 +238,15 @@ def plant(
     levels: int,
     rows: Rows,
     precision: Precision,
-    root: Floats,
+    cells: Floats,
+    nodes: Integers,
     trunk: Scratch,
     scratch: Scratch,
 ) -> None:
-    """Write a block's root, with another state of three switches in each lane."""
+    """Start a walk at a block's root, with another state of three switches in each lane."""
+    root = cells[nodes[0, levels] :]
+    for level in range(levels + 1):
+        nodes[1, level] = levels
     num_outputs, bits = len(tree.matrix) - len(tree.pins), levels + LANE_BITS
     num_desired = rows.num_channels * rows.num_desired
     num_kept = num_desired + rows.num_denominator
