@@ -14,16 +14,6 @@ from pino_core.support.jit import fused, kernel, tight_kernel, unsigned
 from pino_core.support.simd import CELL, LANES, Vector, any_lane, fill, where, zeros_like
 
 _MOST_GROWTH = 1e3  # of a row over its pivot: it then costs up to six of sixteen digits
-_LEAST_LANES = 3  # fewer frequencies are solved sooner one by one
-
-
-@tight_kernel
-def count_at_once(circuit: Circuit, frequency_hz: Real) -> int:
-    """How many of the leading frequencies to solve together. They all differ."""
-    count, most = 1, 1 if circuit.impedance.shape[1] == 1 else min(len(frequency_hz), LANES)
-    while count < most and frequency_hz[count] != frequency_hz[count - 1]:
-        count += 1
-    return count if count >= _LEAST_LANES else 1
 
 
 @kernel

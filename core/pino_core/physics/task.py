@@ -8,18 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pino_core.physics.direct_solve import (
-    REALIZED,
-    Circuit,
-    power,
-    radiate,
-    response_scale,
-    squared_norm,
-)
-from pino_core.physics.lane_solve import count_at_once, radiate_lanes
+from pino_core.physics.band_solve import radiate_leading
+from pino_core.physics.direct_solve import REALIZED, Circuit, power, response_scale, squared_norm
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import kernel, tight_kernel
-from pino_core.support.simd import LANES
 
 _LEAST_REFLECTION = 1e-30  # keeps a perfect match's return loss finite, at 300 dB
 
@@ -69,26 +61,21 @@ def receive(task: Task, antenna: int, coder: Bits, heard: Complex) -> tuple[floa
     """
     circuit, modes = task.circuit, task.modes[antenna]
     frequency_hz, num_modes = task.frequency_hz, modes.shape[2]
-    solved = np.empty((LANES, num_modes + 1), np.complex128)  # patterns, each with its Z_in
-    first = end = 0  # the subcarriers that `solved` holds
-    pattern = solved[0, :num_modes]
+    solved, at = radiate_leading(circuit, frequency_hz, coder), -1
     normalized = realized = reflected = radiated = 0.0
     input_impedance = scale = 0j
     for s in range(len(modes)):
         if s == 0 or frequency_hz[s] != frequency_hz[s - 1]:
-            if s >= end:
-                first, end = s, s + count_at_once(circuit, frequency_hz[s:])
-                if end == s + 1 or not radiate_lanes(circuit, frequency_hz[s:end], coder, solved):
-                    end = s + 1
-                    solved[0, num_modes] = radiate(circuit, frequency_hz[s], coder, solved[0, :-1])
-            pattern, input_impedance = solved[s - first, :num_modes], solved[s - first, num_modes]
-            radiated = squared_norm(pattern)
+            at += 1
+            if at == len(solved):
+                solved, at = radiate_leading(circuit, frequency_hz[s:], coder), 0
+            radiated, input_impedance = squared_norm(solved[at][:num_modes]), solved[at, num_modes]
             scale = response_scale(circuit, radiated, input_impedance)
         received = 0.0
         for row in range(modes.shape[1]):
             total = 0j
-            for mode in range(len(pattern)):
-                total += modes[s, row, mode] * pattern[mode]
+            for mode in range(num_modes):
+                total += modes[s, row, mode] * solved[at, mode]
             heard[s, row] = total * scale if scale != 0 else 0j
             if row < task.num_desired:
                 received += power(total)
