@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from pino_core.channels.fading import ENERGY_RANGE, channel_vector
 from pino_core.channels.scene import Scene
 from pino_core.support.arrays import Bits, Complex, Real
-from pino_core.support.cells import put
+from pino_core.support.cells import get, put
 from pino_core.support.errors import InputError
 from pino_core.support.jit import bound_to, kernel, tight_kernel, unsigned
-from pino_core.support.simd import CELL, LANES, aligned_zeros, fill, load, num_blocks, prefetch
+from pino_core.support.simd import CELL, LANES, aligned_zeros, fill, num_blocks, prefetch
 
 _MOST_SNR = 1e100  # keeps rates far from float64's own limits
+_BATCH = 4  # channels that share each fetch of a block of the basis
 
 Buffer = Any
 """`bytes`, or an array of them with one axis. Kernels are told that it is `bytes`."""
@@ -150,21 +151,22 @@ def project(aperture: Aperture, scene: RawScene) -> Projection:
 def _project_rows(basis: Real, raw: Buffer, modes: Complex, first: int, num_rows: int) -> float:
     """Fill `num_rows` of each subcarrier's rows from `first` on, and return their squared norm."""
     size, count = 2 * basis.shape[1], modes.shape[0] * modes.shape[1] * num_rows
-    pair, sums = np.empty(2 * size, np.float64), np.empty(2 * len(basis) * CELL, np.float64)
+    batch, sums = np.empty(_BATCH * size, np.float64), np.empty(CELL, np.float64)
     doubles, singles, energy = np.frombuffer(raw, np.float64), np.frombuffer(raw, np.float32), 0.0
-    for n in range(0, count, 2):
-        length = min(2, count - n) * size
+    for n in range(0, count, _BATCH):
+        num_channels, start, end = min(_BATCH, count - n), n * size, (n + 2 * _BATCH) * size
         if len(doubles) == count * size:
-            energy += _widen(doubles[n * size : (n + 4) * size], pair, length)
+            energy += _widen(doubles[start:end], batch, num_channels * size)
         else:
-            energy += _widen(singles[n * size : (n + 4) * size], pair, length)
-        _project_pair(basis, pair, length - size, sums)
-        for half in range(length // size):
-            place, row = divmod(n + half, num_rows)
-            target = modes[place // modes.shape[1], place % modes.shape[1], first + row]
-            for mode in range(len(target)):
-                at = (mode // LANES * 2 + half) * CELL + mode % LANES
-                target[mode] = complex(sums[at], sums[at + LANES])
+            energy += _widen(singles[start:end], batch, num_channels * size)
+        for block in range(len(basis)):
+            for k in range(num_channels):
+                _project_block(basis[block], batch[k * size :], sums)
+                place, row = divmod(n + k, num_rows)
+                antenna, s = divmod(place, modes.shape[1])
+                for lane in range(min(LANES, modes.shape[3] - block * LANES)):
+                    value = complex(sums[lane], sums[LANES + lane])
+                    modes[antenna, s, first + row, block * LANES + lane] = value
     return energy
 
 
@@ -180,17 +182,10 @@ def _widen(source: NDArray[Any], target: Real, length: int) -> float:
 
 
 @tight_kernel
-def _project_pair(basis: Real, pair: Real, offset: int, sums: Real) -> None:
-    """Two channels, the second at `offset`, share each load of the basis."""
-    second, at = pair[offset:], 0
-    for block in range(len(basis)):
-        a = b = c = d = e = f = g = h = fill(sums, 0)
-        for k in range(0, 2 * basis.shape[1], 2):
-            re, im = load(basis, at), load(basis, at + LANES)
-            x, y = pair[unsigned(k)], pair[unsigned(k + 1)]
-            a, b, c, d = a + re * x, b + im * y, c + re * y, d + im * x
-            x, y = second[unsigned(k)], second[unsigned(k + 1)]
-            e, f, g, h = e + re * x, f + im * y, g + re * y, h + im * x
-            at += CELL
-        put(sums, 2 * block, (a - b, c + d))
-        put(sums, 2 * block + 1, (e - f, g + h))
+def _project_block(block: Real, channel: Real, sums: Real) -> None:
+    """Eight modes of one channel. More sums at once would not fit AVX2's or NEON's registers."""
+    re_re = im_im = re_im = im_re = fill(sums, 0)
+    for k in range(len(block)):
+        (re, im), x, y = get(block, k), channel[unsigned(2 * k)], channel[unsigned(2 * k + 1)]
+        re_re, im_im, re_im, im_re = re_re + re * x, im_im + im * y, re_im + re * y, im_re + im * x
+    put(sums, 0, (re_re - im_im, re_im + im_re))
