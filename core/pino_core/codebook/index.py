@@ -37,7 +37,7 @@ _CLUSTER_SPREAD = 0.1  # about the squared distance of an entry's response from 
 _BROKEN_PIN_FACTOR = 0.7  # the gain that an entry is taken to keep for each pin that it breaks
 _NUM_BANDS = 20
 _CLUSTERS_AHEAD = 4  # of the scan, that are asked for from memory
-_VALUES_A_CLOCK_READ = 25_000  # scanned: a few µs of work of work
+_VALUES_A_CLOCK_READ = 25_000  # scanned: a few µs of work
 
 
 class Index(NamedTuple):

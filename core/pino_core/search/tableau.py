@@ -340,9 +340,7 @@ def _sum_subcarriers(moved: _Moved, rows: Rows, size: int) -> Vector:
         if not rows.takes_log:
             total += ratio
             continue
-        excess += (
-            ratio + excess * ratio
-        )  # Π(1 + ratio) − 1, so that three subcarriers share a logarithm
+        excess += ratio + excess * ratio  # Π(1 + ratio) − 1, so that three share a logarithm
         if subcarrier % 3 == 2 or subcarrier == rows.num_subcarriers - 1:
             total += log1p(excess)
             excess = fill(moved[0], 0)

@@ -19,7 +19,6 @@ from pino_core.physics.projection import RawScene, project
 from pino_core.physics.shortlist import Shortlist, are_same, copy, copy_pinned, empty, note
 from pino_core.physics.sketch import in_groups, sample, sketch_shape
 from pino_core.physics.task import Task, measure
-from pino_core.pino.probes import NUM_KEPT
 from pino_core.search import budget
 from pino_core.search.mimo import new_turns, set_coder, take_turn, take_turns
 from pino_core.search.one_antenna import Allowance, Choice, improve, stack_entries, take_mail
@@ -38,7 +37,7 @@ from pino_core.search.workspace import (
 )
 from pino_core.support.arrays import Bits, Complex
 from pino_core.support.clock import NEVER_NS, Timer, is_over, read_clock
-from pino_core.support.jit import Box, fused, kernel, tight_kernel
+from pino_core.support.jit import fused, kernel, tight_kernel
 from pino_core.support.simd import LANES, prefetch
 
 UNSOUND = -1
@@ -47,12 +46,24 @@ UNSOUND = -1
 TRUST_POWER = 4  # remembered coders are trusted by the channels' correlation to this power
 
 
+@tight_kernel
+def answer_update(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """`_answer`, for Python to call. Arrays enter a tight kernel with no reference counts."""
+    return _answer(*arguments)
+
+
 @kernel
-def answer_update(
-    boxed: Box[Workspace], scene: RawScene, pins: PinArray, known: Known, plan: Plan, timer: Timer
+def _answer(
+    space: Workspace,
+    scene: RawScene,
+    pins: PinArray,
+    known: Known,
+    plan: Plan,
+    timer: Timer,
+    coders: Bits,
+    modes: Complex,
 ) -> tuple[Any, ...]:
-    """The fields of an `Outcome`, but for its arrays, which are left in the workspace."""
-    space = boxed.contents
+    """Fill an `Outcome`'s `coders` and `modes`, and return its other fields."""
     prefetch(space.aperture.basis)
     found = project(space.aperture, scene)
     prefetch(space.circuit.impedance)
@@ -65,13 +76,9 @@ def answer_update(
         scene.noise_power,
         found.gain_scale,
     )
-    coders, modes = (
-        space.coders[: NUM_KEPT * scene.num_receivers],
-        space.modes[: scene.num_receivers],
-    )
     coders.fill(1)
     progress, walks = space.progress, space.walker.state
-    best = Answer(task, pins, coders[: len(modes)], space.measures, progress, timer)
+    best = Answer(task, pins, coders[0], space.measures, progress, timer)
     progress.stage, progress.num_iterations, best.measures[0] = UNSOUND, 0, -1
     walks.num_moves, walks.random = 0, plan.seed
     prepared_ns = progress.looked_up_ns = read_clock(timer.clock)
@@ -89,7 +96,7 @@ def answer_update(
         measures, progress.stage = applied, APPLIED
         for antenna in range(len(known.applied)):
             copy_pinned(known.applied[antenna], best.coders[antenna], pins)
-    _add_runners_up(space.shortlist, coders, len(modes))
+    _add_runners_up(space.shortlist, coders)
     counts = (progress.stage, walks.num_moves, progress.num_iterations)
     times_ns = (prepared_ns, progress.looked_up_ns, max(progress.looked_up_ns, plan.stop_ns))
     return (measures, progress.start_score, highest[0], *counts, *times_ns)
@@ -233,8 +240,9 @@ def _trust(task: Task, known: Known, modes: Complex) -> float:
 
 
 @tight_kernel
-def _add_runners_up(shortlist: Shortlist, coders: Bits, num_antennas: int) -> None:
-    """Follow the answer, in the first rows of `coders`, with the next best or else with itself."""
-    for row in range(num_antennas, len(coders)):
-        has_one = num_antennas == 1 and shortlist.scores[row] >= 0
-        copy(shortlist.coders[row] if has_one else coders[row % num_antennas], coders[row])
+def _add_runners_up(shortlist: Shortlist, coders: Bits) -> None:
+    """Follow the answer, `coders[0]`, with the next best or else with itself."""
+    for rank in range(1, len(coders)):
+        has_one = coders.shape[1] == 1 and shortlist.scores[rank] >= 0
+        for antenna in range(coders.shape[1]):
+            copy(shortlist.coders[rank] if has_one else coders[0, antenna], coders[rank, antenna])

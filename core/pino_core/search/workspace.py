@@ -1,12 +1,12 @@
 """What an update's kernel is given, works in and gives back."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pino_core.channels.scene import MAX_RECEIVERS
 from pino_core.codebook.entries import Codebook
 from pino_core.physics.coder import PinArray
 from pino_core.physics.direct_solve import Circuit
@@ -14,12 +14,13 @@ from pino_core.physics.projection import Aperture
 from pino_core.physics.shortlist import Shortlist, new_shortlist
 from pino_core.physics.switched_network import Network
 from pino_core.physics.task import Measures, Task
-from pino_core.pino.probes import NUM_KEPT, Probes, new_probes
-from pino_core.search.mailbox import Mailbox
+from pino_core.pino.probes import Probes, new_probes
+from pino_core.search.mailbox import Mailbox, new_mailbox
 from pino_core.search.tabu import Walker, new_walker
 from pino_core.support.arrays import Bits, Complex, Real
+from pino_core.support.box import box
 from pino_core.support.clock import NEVER_NS, Timer
-from pino_core.support.jit import box, new_record
+from pino_core.support.jit import new_record
 
 STAGES = ("default", "applied", "previous", "codebook", "prior", "pino", "search", "exact")
 DEFAULT, APPLIED, PREVIOUS, CODEBOOK, PRIOR, PINO, SEARCH, EXACT = range(len(STAGES))
@@ -66,6 +67,13 @@ class Known(NamedTuple):
     mailbox: Mailbox
 
 
+@functools.cache
+def nothing_known(num_switches: int) -> Known:
+    """What an update begins with if it has no link and no applied coder. Nobody posts to it."""
+    none, no_modes = np.empty((0, num_switches), np.uint8), np.empty((0, 0), np.complex128)
+    return Known(none, none, DEFAULT, none[:, None], no_modes, new_mailbox(num_switches))
+
+
 class Outcome(NamedTuple):
     """What an update found.
 
@@ -106,7 +114,6 @@ class Workspace(NamedTuple):
 
     Attributes:
         measures: the best coder's.
-        coders, modes: begin with those of the `Outcome`, one row after another.
     """
 
     aperture: Aperture
@@ -118,26 +125,26 @@ class Workspace(NamedTuple):
     probes: Probes
     shortlist: Shortlist
     measures: Real
-    coders: Bits
-    modes: Complex
     progress: Progress
 
 
-def new_workspace(network: Network, codebook: Codebook, precision: NDArray[Any]) -> Workspace:
-    return Workspace(
+def new_workspace(
+    network: Network, codebook: Codebook, precision: NDArray[Any], circuit: Circuit
+) -> Workspace:
+    """`circuit` is the one for the antenna's own frequency."""
+    space = Workspace(
         network.aperture,
-        network.circuit,
+        circuit,
         network.band_circuit,
         codebook,
         network.form_unit,
         new_walker(network.num_switches, precision.dtype),
-        new_probes(network, precision.dtype),
+        box(new_probes(network, precision.dtype)),
         new_shortlist(_SHORTLIST_LENGTH, network.num_switches),
         np.zeros(len(Measures._fields)),
-        np.zeros((NUM_KEPT * MAX_RECEIVERS, network.num_switches), np.uint8),
-        np.zeros((MAX_RECEIVERS, network.num_modes), np.complex128),
         new_record(Progress),
     )
+    return box(space)
 
 
 class Answer(NamedTuple):
@@ -149,21 +156,3 @@ class Answer(NamedTuple):
     measures: Real
     progress: Progress
     timer: Timer
-
-
-class BoxedWorkspace:
-    """A workspace as Python holds it.
-
-    Attributes:
-        outputs: for each number of receiving antennas, views of an `Outcome`'s two arrays.
-    """
-
-    def __init__(self, space: Workspace) -> None:
-        self.space, self.box = space, box(space)
-        self.outputs = {
-            count: (
-                space.coders[: NUM_KEPT * count].reshape(NUM_KEPT, count, -1),
-                space.modes[:count],
-            )
-            for count in range(1, MAX_RECEIVERS + 1)
-        }

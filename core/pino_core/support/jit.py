@@ -1,14 +1,13 @@
 """The one way that this project compiles a function."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
-from numba.experimental import structref
 
 from pino_core.support.compile_log import log_long_compiles
 from pino_core.support.kernel_cache import KernelCache
@@ -116,40 +115,3 @@ class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
             for function in module.functions:
                 if not function.is_declaration:
                     function.linkage = linkage
-
-
-class Box(structref.StructRefProxy, Generic[Value]):  # type: ignore[misc]
-    """Holds a tuple of many arrays, so that it enters a kernel as one pointer. `box` makes one."""
-
-    contents: Value
-
-
-@structref.register
-class _BoxType(numba.types.StructRef):  # type: ignore[misc]
-    pass
-
-
-structref.define_proxy(Box, _BoxType, ["contents"])
-
-
-@intrinsic
-def _borrowed(_typing: Any, contents: Any) -> Any:
-    """The same tuple, with arrays that have no reference counts for kernels to keep up."""
-
-    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if isinstance(kind, numba.types.Array):
-            array = context.make_array(kind)(context, builder, value)
-            array.meminfo = array.meminfo.type(None)
-            return array._getvalue()
-        for place, member in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
-            stripped = strip(context, builder, member, builder.extract_value(value, place))
-            value = builder.insert_value(value, stripped, place)
-        return value
-
-    return contents(contents), lambda c, builder, _, args: strip(c, builder, contents, args[0])
-
-
-@kernel
-def box(contents: Value) -> Box[Value]:
-    """The box only borrows the arrays, so keep `contents` alive while it is in use."""
-    return Box(_borrowed(contents))

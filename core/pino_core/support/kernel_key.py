@@ -17,7 +17,7 @@ import numpy as np
 
 _OWN_PREFIX = "pino_"
 # These change how every kernel compiles, though no name in a kernel need lead to them.
-_EXTENSIONS = [Path(__file__).with_name(name) for name in ("jit.py", "simd.py")]
+_EXTENSIONS = [Path(__file__).with_name(name) for name in ("box.py", "jit.py", "simd.py")]
 
 
 def kernel_key(kernel: Any, argument_types: Any, processor: object) -> str:
@@ -79,8 +79,8 @@ def _describe(value: Any) -> object:
 
 def _describe_type(numba_type: Any) -> object:
     """Numba's own name for a named tuple leaves out its fields' names."""
-    if isinstance(numba_type, numba.types.StructRef):
-        return [_describe_type(field) for field in numba_type.field_dict.values()]
+    if hasattr(numba_type, "contents"):
+        return "box", _describe_type(numba_type.contents)
     if not isinstance(numba_type, numba.types.BaseTuple):
         return str(numba_type)
     members = [_describe_type(member) for member in numba_type]

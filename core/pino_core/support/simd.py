@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
 from pino_core.support.jit import fused, intrinsic, kernel
@@ -231,23 +231,21 @@ def log1p(x: Vector) -> Vector:
 def _define(operators: tuple[Any, ...], build: Callable[..., Any], gives_mask: bool) -> None:
     """Make Python's `operators` emit `build` for two vectors, or a vector and a scalar."""
 
-    @intrinsic
-    def apply(_typing: Any, left: Any, right: Any) -> Any:
+    def result_type(left: Any, right: Any) -> _VectorType | None:
         vector = _common_type(left, right)
+        return _VectorType(types.boolean) if vector and gives_mask else vector
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, pairs = _common_type(*signature.args), zip(args, signature.args, strict=True)
         assert vector is not None
+        return build(builder, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            return build(builder, *(_as_vector(context, builder, *p, vector) for p in pairs))
-
-        return (_VectorType(types.boolean) if gives_mask else vector)(left, right), emit
-
-    for python_operator in operators:
-        overload(python_operator)(
-            lambda left, right: (
-                _common_type(left, right) and (lambda left, right: apply(left, right))
-            )
-        )
+    for each in operators:
+        type_callable(each)(lambda _context: result_type)
+        for other in (_VectorType, types.Number, types.Boolean):
+            lower_builtin(each, _VectorType, other)(emit)
+            if other is not _VectorType:
+                lower_builtin(each, other, _VectorType)(emit)
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:

@@ -138,11 +138,11 @@ def test_a_cancelled_run_makes_no_more_moves_and_still_answers(kind):
 def test_no_work_piles_up_behind_a_busy_thread():
     problem, _ = scenes.small("interference", 0, 7)
     search, release = Search(problem.network, threads=2, clock=VirtualClock()), threading.Event()
-    search._pool.submit(release.wait)
+    search._team._pool.submit(release.wait)
     try:
         for _ in range(20):
             assert search.solve(problem, np.random.default_rng(0), 1).num_moves > 500
-        assert search._pool._work_queue.qsize() <= 2  # the task that blocks, and one share
+        assert search._team._pool._work_queue.qsize() <= 2  # the task that blocks, and one share
     finally:
         release.set()
         search.close()

@@ -143,12 +143,12 @@ def test_a_budget_out_of_range_is_refused(budget_ms):
 def test_callers_on_several_threads_share_no_workspace(monkeypatch):
     problem = random_problem(Network(reference_antenna()))
     search, all_inside, boxes = Search(problem.network), threading.Barrier(12), []
-    answer_update = search._answer_update
+    answer_update = search._runner._answer_update
 
-    def watched(box, *more):
-        boxes.append(box)
+    def watched(arguments):
+        boxes.append(arguments[0])
         all_inside.wait(60)
-        return answer_update(box, *more)
+        return answer_update(arguments)
 
     def coder(seed):
         plan = Plan(max_moves=500, max_iterations=3, seed=seed)
@@ -157,11 +157,11 @@ def test_callers_on_several_threads_share_no_workspace(monkeypatch):
         ).coders.tolist()
 
     alone = [coder(seed) for seed in range(12)]
-    monkeypatch.setattr(search, "_answer_update", watched)
+    monkeypatch.setattr(search._runner, "_answer_update", watched)
     with ThreadPoolExecutor(12) as pool:
         assert list(pool.map(coder, range(12))) == alone
     assert len(set(map(id, boxes))) == 12
-    assert len(search._idle) < 12
+    assert len(search._runner._idle) < 12
 
 
 def test_the_reserve_settles_at_a_high_quantile_and_one_stall_hardly_moves_it():

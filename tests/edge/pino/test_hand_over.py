@@ -271,7 +271,7 @@ def test_one_requests_failure_retires_no_back_end(make, monkeypatch, caplog):
 
     engine = make()
     before = run(engine)
-    once(engine._search, "_answer_update")
+    once(engine._search._runner, "_answer_update")
     with pytest.raises(MemoryError):
         run(engine)
     assert run(engine).coder.tolist() == before.coder.tolist()
