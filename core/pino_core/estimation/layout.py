@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pino_core.estimation.responses import Modes
-from pino_core.estimation.smoothing import Pieces, smooth
+from pino_core.estimation.smoothing import Pieces, mean_fit
 from pino_core.support.arrays import Complex, Integers, Real
 from pino_core.support.clock import NEVER_NS
 
@@ -129,11 +129,7 @@ def _smooth_layout(
     energy = 0.0
     while num_nodes >= _LEAST_NODES and len(used) // count >= num_nodes + _SPARE_SUBCARRIERS:
         layout = _cut(*keys, count, len(used) // count, num_nodes, num_modes)
-        fits = [
-            smooth(layout.pieces, n, values, noise_power, 1) for n in range(len(layout.node_hz))
-        ]
-        energy = sum(fit.energy for fit in fits) / len(fits)
-        residual = sum(fit.residual for fit in fits) / len(fits)
+        energy, residual = mean_fit(layout.pieces, values, noise_power)
         if not tried and residual <= _SLACK * noise_power + grade.fit * energy:
             return layout
         tried.append((layout, residual))

@@ -48,6 +48,16 @@ class Smoothed(NamedTuple):
 
 
 @kernel
+def mean_fit(pieces: Pieces, values: Complex, noise_power: float) -> tuple[float, float]:
+    """The `energy` and `residual` that `smooth` finds, as means over the pieces."""
+    count, energy, residual = len(pieces.spacing), 0.0, 0.0
+    for piece in range(count):
+        fit = smooth(pieces, piece, values, noise_power, 1)
+        energy, residual = energy + fit.energy, residual + fit.residual
+    return energy / count, residual / count
+
+
+@kernel
 def smooth(
     pieces: Pieces, piece: int, values: Complex, noise_power: float, centring: int
 ) -> Smoothed:
@@ -58,11 +68,8 @@ def smooth(
         centring: the pilots, counted in runs of this many, lose their run's mean delay. 0: none do.
     """
     subcarriers, position = pieces.subcarriers[piece], pieces.position[piece]
-    functions, at_nodes, spacing = (
-        pieces.functions[piece],
-        pieces.at_nodes[piece],
-        pieces.spacing[piece],
-    )
+    functions, at_nodes = pieces.functions[piece], pieces.at_nodes[piece]
+    spacing = pieces.spacing[piece]
     (length, num_nodes), (_, num_columns, count) = functions.shape, values.shape
     lags = np.zeros((2, count), np.complex128)  # each pilot's, and then each run's
     for s in range(1, length):
@@ -77,10 +84,8 @@ def smooth(
                     if centring:
                         lags[1, p // centring] += lag
 
-    heard, noise = (
-        np.zeros((count * num_nodes, num_columns), np.complex128),
-        np.zeros(count * num_nodes),
-    )
+    heard = np.zeros((count * num_nodes, num_columns), np.complex128)
+    noise = np.zeros(count * num_nodes)
     energy = residual = 0.0
     for p in range(count):
         own, common = lags[0, p], lags[1, p // max(centring, 1)]

@@ -117,9 +117,9 @@ def apply_pins(coders: Bits, pins: PinArray) -> Bits:
     return np.where(pins == FREE, coders, pins).astype(np.uint8)
 
 
-def count_changes(old: Bits | None, new: Bits) -> int | None:
-    """The switches that differ; None unless there is an old coder of the same size."""
-    if old is None or old.size != new.size:
+def count_changes(old: Bits, new: Bits) -> int | None:
+    """The switches that differ; None unless the coders are of one size."""
+    if old.size != new.size:
         return None
     before, after = int.from_bytes(old.tobytes(), "big"), int.from_bytes(new.tobytes(), "big")
     return (before ^ after).bit_count()

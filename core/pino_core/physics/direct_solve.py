@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pino_core.support.arrays import Bits, Complex, Real
-from pino_core.support.jit import inline, kernel, signed, tight_kernel, unsigned
+from pino_core.support.arrays import Bits, Complex, Integers, Real
+from pino_core.support.jit import fused, inline, kernel, signed, tight_kernel, unsigned
 from pino_core.support.simd import LANES, load, store
 
 NORMALIZED, REALIZED = 0, 1
@@ -37,7 +37,7 @@ class Circuit(NamedTuple):
     is_symmetric: bool
 
 
-@inline
+@fused
 def power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
@@ -98,6 +98,17 @@ def _eliminate(system: Real) -> bool:
     return True
 
 
+@fused
+def list_ports(coder: Bits, ports: Integers) -> int:
+    """Write the shorted ports and then the feed, and count the shorted ones."""
+    size = 0
+    for switch in range(len(coder)):
+        ports[size] = switch + 1
+        size += coder[switch] == 0
+    ports[size] = 0
+    return size
+
+
 @kernel
 def radiate(circuit: Circuit, frequency_hz: float, coder: Bits, pattern: Complex) -> complex:
     """Write the coder's pattern per ampere at the feed, in modes, and return Z_in.
@@ -107,32 +118,29 @@ def radiate(circuit: Circuit, frequency_hz: float, coder: Bits, pattern: Complex
     """
     piece, x = locate(circuit.edges_hz, frequency_hz)
     impedance, radiation = circuit.impedance[piece], circuit.radiation[piece]
-    ports = np.zeros(len(coder) + 1, np.uint64)  # the shorted ports, then the feed
-    size = 0
-    for switch in range(len(coder)):
-        if coder[switch] == 0:
-            ports[size] = switch + 1
-            size += 1
+    ports = np.empty(len(coder) + 1, np.int64)
+    size = list_ports(coder, ports)
     width = (size + LANES) // LANES * LANES
     system = np.zeros((size, 2 * width))  # each row's real parts, then its imaginary parts
     count, imaginary = unsigned(size), unsigned(width)
     for i in range(count):
         for j in range(unsigned(size + 1)):
-            value = entry(impedance, x, ports[i], ports[j])
+            value = entry(impedance, x, unsigned(ports[i]), unsigned(ports[j]))
             system[i, j], system[i, imaginary + j] = value.real, value.imag
     pattern[:] = 0
     if not _eliminate(system):
         return 0j
-    currents = np.ones(size + 1, np.complex128)
+    currents = np.empty(size + 1, np.complex128)
     input_impedance = 0j
     for k in range(size, -1, -1):
         row, current = unsigned(k), 1 + 0j if k == size else 0j
         for j in range(unsigned(k + 1), unsigned(size + 1)):
             current -= complex(system[row, j], system[row, imaginary + j]) * currents[j]
         currents[row] = current
-        input_impedance += entry(impedance, x, 0, ports[row]) * current
+        port = unsigned(ports[row])
+        input_impedance += entry(impedance, x, 0, port) * current
         for mode in range(unsigned(len(pattern))):
-            pattern[mode] += entry(radiation, x, ports[row], mode) * current
+            pattern[mode] += entry(radiation, x, port, mode) * current
     return input_impedance
 
 

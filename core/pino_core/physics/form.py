@@ -49,7 +49,13 @@ def count_frequencies(task: Task) -> int:
 
 
 @kernel
-def build_form(task: Task, unit: float = 1.0) -> Form:
+def form_of(task: Task) -> Form:
+    """The form in the antenna's own units."""
+    return build_form(task, 1.0)
+
+
+@kernel
+def build_form(task: Task, unit: float) -> Form:
     """The form of a task with one receiving antenna. Every row is multiplied by `unit`."""
     circuit, modes, num_desired = task.circuit, task.modes[0], task.num_desired
     ports, num_modes = circuit.impedance.shape[2], circuit.num_modes

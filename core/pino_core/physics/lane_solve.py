@@ -6,7 +6,7 @@ pivot, so it declines the rare coder that meets a small pivot.
 
 import numpy as np
 
-from pino_core.physics.direct_solve import Circuit, locate
+from pino_core.physics.direct_solve import Circuit, list_ports, locate
 from pino_core.physics.elimination import factor, solve_currents, stride_for
 from pino_core.support.arrays import Bits, Complex, Integers, Real
 from pino_core.support.cells import Pair, get, less_product, put, put_number
@@ -19,12 +19,8 @@ _MOST_GROWTH = 1e3  # of a row over its pivot: it then costs up to six of sixtee
 @kernel
 def radiate_lanes(circuit: Circuit, frequency_hz: Real, coder: Bits, outputs: Complex) -> bool:
     """For each frequency, write a row of `outputs`: the pattern, then Z_in. False if it cannot."""
-    ports = np.empty(len(coder) + 1, np.int64)  # the shorted ports, then the feed
-    size = 0
-    for switch in range(len(coder)):
-        ports[size] = switch + 1
-        size += coder[switch] == 0
-    ports[size] = 0
+    ports = np.empty(len(coder) + 1, np.int64)
+    size = list_ports(coder, ports)
     stride, num_columns = stride_for(size), outputs.shape[1]
     system = zeros_like(frequency_hz, (stride * (stride + 1) + num_columns + 1) * CELL)
     currents = system[stride * stride * CELL :]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pino_core.channels.fading import channel_vector, check_energy
 from pino_core.channels.scene import Scene
 from pino_core.physics.coder import Pins, as_coders
-from pino_core.physics.form import Form, build_form, count_frequencies
+from pino_core.physics.form import Form, count_frequencies, form_of
 from pino_core.physics.projection import RawScene, projector, raw_scene
 from pino_core.physics.result import Result
 from pino_core.physics.sketch import sketch_task
@@ -161,7 +161,7 @@ class Problem:
 
     def form(self) -> Form:
         """One antenna's problem as matrices. Take a `sketch` of a large scene first."""
-        return build_form(self.task)
+        return form_of(self.task)
 
     def sketch(self, num_frequencies: int, num_tones: int) -> "Problem":
         """A stand-in of about `num_tones` subcarriers; the problem itself, if it is so small."""
@@ -206,8 +206,9 @@ class Problem:
         if measures is None:
             (coder,) = self.checked_coders(coder)
             measures = self.measure(coder)
-        how.update(num_moves=num_moves, pino_iterations=pino_iterations, elapsed_ms=elapsed_ms)
-        made = result_of(coder, measures, self.has_rate, stage=stage, stopped_by=stopped_by, **how)
+        how.update(stage=stage, stopped_by=stopped_by, elapsed_ms=elapsed_ms)
+        how.update(num_moves=num_moves, pino_iterations=pino_iterations)
+        made = result_of(coder, measures, self.has_rate, how)
         return Result(**vars(made))  # which refuses a field that it does not have
 
     def _column(self, coders: ArrayLike, name: str) -> Real:
@@ -239,8 +240,10 @@ def _task(network: Network, raw: RawScene, given: Any) -> Task:
     )
 
 
-def result_of(coder: Bits, measures: Sequence[float], has_rate: bool, **how: Any) -> Result:
-    """The result for a coder (Q,), or for MIMO (R, Q). `how` holds its other fields."""
+def result_of(
+    coder: Bits, measures: Sequence[float], has_rate: bool, how: dict[str, Any]
+) -> Result:
+    """The result for a coder (Q,), or for MIMO (R, Q). It takes `how` for its other fields."""
     _, gain, normalized_gain, realized_gain, return_loss_db, rate, sinr = measures
     if has_rate:
         how["rate"], how["sinr_db"] = rate, 10 * math.log10(max(sinr, 1e-300))
@@ -248,9 +251,10 @@ def result_of(coder: Bits, measures: Sequence[float], has_rate: bool, **how: Any
         how["coders"], coder = coder, coder[0]
     how["coder"], how["gain"], how["return_loss_db"] = coder, gain, return_loss_db
     how["normalized_gain"], how["realized_gain"] = normalized_gain, realized_gain
+    how.setdefault("stage_ms", {})
     # A frozen dataclass takes longer to set its fields one by one than a look-up takes.
     result = object.__new__(Result)
-    object.__setattr__(result, "__dict__", {"stage_ms": {}, **how})
+    object.__setattr__(result, "__dict__", how)
     return result
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pino_core.physics.coder import FREE, PinArray
 from pino_core.support.arrays import Bits, Integers, Real
+from pino_core.support.box import box
 from pino_core.support.jit import fused, tight_kernel
 
 
@@ -22,7 +23,7 @@ class Shortlist(NamedTuple):
 
 def new_shortlist(length: int, num_switches: int) -> Shortlist:
     coders = np.ones((length, num_switches), np.uint8)
-    return Shortlist(coders, np.full(length, -1.0), np.zeros(length, np.int64))
+    return box(Shortlist(coders, np.full(length, -1.0), np.zeros(length, np.int64)))
 
 
 @fused
@@ -34,7 +35,7 @@ def empty(shortlist: Shortlist) -> None:
 @tight_kernel
 def note(shortlist: Shortlist, coder: Bits, score: float, stage: int) -> None:
     """Put a coder in its place, unless it is too poor or is there already."""
-    coders, scores, stages = shortlist
+    coders, scores, stages = shortlist.coders, shortlist.scores, shortlist.stages
     place = len(scores) - 1
     if not score > scores[place] or holds(shortlist, coder):
         return

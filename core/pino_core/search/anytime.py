@@ -83,15 +83,14 @@ class Search:
         if stop_ns < NEVER_NS:
             self.reserve.note(ended_ns - found.due_ns)
         is_timed_out = stop_ns < NEVER_NS and found.num_moves < plan.max_moves
-        return result_of(
-            found.coders[0].reshape(problem.coder_shape),
-            found.measures,
-            problem.has_rate,
-            stage=STAGES[found.stage],
-            stopped_by="budget" if is_timed_out else "work",
-            elapsed_ms=(ended_ns - started_ns) / 1e6,
-            num_moves=found.num_moves,
-        )
+        how = {
+            "stage": STAGES[found.stage],
+            "stopped_by": "budget" if is_timed_out else "work",
+            "elapsed_ms": (ended_ns - started_ns) / 1e6,
+            "num_moves": found.num_moves,
+        }
+        coder = found.coders[0].reshape(problem.coder_shape)
+        return result_of(coder, found.measures, problem.has_rate, how)
 
     def well_matched(self, pins: PinArray) -> Bits:
         """(1, Q) a coder that keeps the pins and receives much power from all directions.

@@ -130,7 +130,7 @@ def _iterate(probes: Probes, walker: Walker, choice: Choice, form: Form, allowed
         count += 1
         before_ns, now_ns = now_ns, read_clock(timer.clock)
         last_ns = now_ns - before_ns
-    coders, values, _ = probes.kept
+    coders, values = probes.kept.coders, probes.kept.scores
     for rank in range(len(values)):
         if values[rank] >= 0:
             score = np.expm1(values[rank] * np.log(2.0)) if form.has_rate else values[rank]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pino_core.channels.fading import chirp_channel
-from pino_core.physics.form import build_form
+from pino_core.physics.form import form_of
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.physics.task import Task
@@ -29,7 +29,7 @@ def precision_for(network: Network) -> NDArray[Any]:
 
 @kernel
 def _values_after(task: Task, flips: Integers, precision: NDArray[Any]) -> Real:
-    tableau = new_tableau(build_form(task, 1.0), precision)
+    tableau = new_tableau(form_of(task), precision)
     values = np.empty(len(flips), np.float64)
     for row in range(len(flips)):
         for switch in flips[row]:

@@ -86,7 +86,8 @@ def _blank_tableau(num_layers: int, size: int, rows: Rows, precision: NDArray[An
     sides = zeros_like(precision, 2 * num_layers * _SIDES * width)
     both_cells = cells.reshape(2, num_layers, blocks, height, CELL)
     both_sides = sides.reshape(2, num_layers * _SIDES, width)
-    coder, scores = np.ones(size, np.uint8), zeros_like(precision, blocks * LANES)
+    coder, scores = np.empty(size, np.uint8), zeros_like(precision, blocks * LANES)
+    coder.fill(1)
     return Tableau(both_cells[0], both_sides[0], coder, scores, both_cells[1], both_sides[1], rows)
 
 

@@ -4,6 +4,7 @@ Numba passes a tuple as all of its members' words, and counts references to each
 a workspace that is hundreds of words at every call, which are slow both to compile and to run.
 """
 
+import hashlib
 from typing import Any, TypeVar, cast
 
 import numba
@@ -36,7 +37,9 @@ def box(contents: Contents) -> Contents:
 class BoxType(numba.types.Type):  # type: ignore[misc]
     def __init__(self, contents: Any) -> None:
         self.contents = contents
-        super().__init__(f"Box({contents})")
+        # Symbols hold this name, and the tuple's own runs to kilobytes.
+        digest = hashlib.sha256(str(contents).encode()).hexdigest()[:16]
+        super().__init__(f"Box({contents.instance_class.__name__}, {digest})")
 
     @property
     def key(self) -> Any:

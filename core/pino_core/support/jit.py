@@ -5,12 +5,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.registry import CPUDispatcher
 
 from pino_core.support.compile_log import log_long_compiles
-from pino_core.support.kernel_cache import KernelCache
+from pino_core.support.compiler import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
@@ -29,7 +26,7 @@ log_long_compiles()
 
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call, without the GIL, and cache it on disk."""
-    return cast(Function, _Kernel(function, _nrt=True))
+    return cast(Function, Kernel(function, **_OPTIONS, _nrt=True))
 
 
 def tight_kernel(function: Function) -> Function:
@@ -37,12 +34,12 @@ def tight_kernel(function: Function) -> Function:
 
     It must not return an array, even inside a tuple.
     """
-    return cast(Function, _Kernel(function, _nrt=False))
+    return cast(Function, Kernel(function, **_OPTIONS, _nrt=False))
 
 
 def fused(function: Function) -> Function:
     """A `tight_kernel` that LLVM merges into its callers. It compiles faster than an `inline`."""
-    return cast(Function, _Kernel(function, _nrt=False, forceinline=True))
+    return cast(Function, Kernel(function, **_OPTIONS, _nrt=False, forceinline=True))
 
 
 def inline(function: Function) -> Function:
@@ -67,51 +64,3 @@ def bound_to(compiled: Function, *examples: Any) -> Function:
 def new_record(fields: type[Value]) -> Value:
     """Zeros for a class's `int` and `float` fields, which kernels can then change in place."""
     return cast(Value, np.zeros(1, list(fields.__annotations__.items())).view(np.recarray)[0])
-
-
-class _Kernel(CPUDispatcher):  # type: ignore[misc]
-    """What Python calls. Other kernels call its `part` instead.
-
-    Numba would optimise a function, and make its machine code, again in every kernel above it.
-    A part is left unfinished, so that this is done once, in the kernel that Python called.
-    """
-
-    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
-        settings = {"nopython": True, "no_cfunc_wrapper": True, **_OPTIONS, **options}
-        super().__init__(function, targetoptions=settings)
-        self.part = _Part(
-            function,
-            targetoptions={**settings, "no_cpython_wrapper": True},
-            pipeline_class=_PartCompiler,
-        )
-        self._cache, self.part._cache = KernelCache(self), KernelCache(self.part)
-
-    @property
-    def _numba_type_(self) -> Any:
-        return self.part._numba_type_
-
-
-class _Part(CPUDispatcher):  # type: ignore[misc]
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        """Numba would compile the function anew for each constant that it is passed."""
-        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
-
-
-class _PartCompiler(Compiler):  # type: ignore[misc]
-    def define_pipelines(self) -> Any:
-        self.state.library = _PartLibrary(self.state.targetctx.codegen(), "part")
-        self.state.library.enable_object_caching()
-        return super().define_pipelines()
-
-
-class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
-    def _optimize_final_module(self) -> None:
-        """Keep the code for callers to link, and leave none here to be turned into machine code."""
-        self._shared_module = self._final_module.clone()
-        for module, linkage in (
-            (self._shared_module, "linkonce_odr"),
-            (self._final_module, "available_externally"),
-        ):
-            for function in module.functions:
-                if not function.is_declaration:
-                    function.linkage = linkage

@@ -17,7 +17,7 @@ import numpy as np
 
 _OWN_PREFIX = "pino_"
 # These change how every kernel compiles, though no name in a kernel need lead to them.
-_EXTENSIONS = [Path(__file__).with_name(name) for name in ("box.py", "jit.py", "simd.py")]
+_EXTENSIONS = [Path(__file__).with_stem(name) for name in ("box", "compiler", "jit", "simd")]
 
 
 def kernel_key(kernel: Any, argument_types: Any, processor: object) -> str:

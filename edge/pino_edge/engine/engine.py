@@ -163,28 +163,26 @@ class Engine:
             self._links.put(link_id, LinkState(coder, found.state, estimate))
         last = link.coder if update.applied_coder is None else found.applied
         ended_ns = now_ns()
-        result = result_of(
-            coder.copy(),
-            measures,
-            found.has_rate,
-            stage=found.stage,
-            stopped_by=found.stopped_by,
-            is_optimal=found.is_optimal,
-            num_moves=outcome.num_moves,
-            pino_iterations=found.iterations,
-            warm_started=link is not NEW_LINK,
-            backend=found.backend,
-            num_changed=count_changes(last, coder),
-            warnings=tracked.warnings if tracked else (),
-            next_pilot_coders=next_pilot_coders,
-            antenna_id=self._antenna_id,
-            elapsed_ms=(ended_ns - started_ns) / 1e6,
-            stage_ms={
+        how = {
+            "stage": found.stage,
+            "stopped_by": found.stopped_by,
+            "is_optimal": found.is_optimal,
+            "num_moves": outcome.num_moves,
+            "pino_iterations": found.iterations,
+            "warm_started": link is not NEW_LINK,
+            "backend": found.backend,
+            "num_changed": None if last is None else count_changes(last, coder),
+            "warnings": tracked.warnings if tracked else (),
+            "next_pilot_coders": next_pilot_coders,
+            "antenna_id": self._antenna_id,
+            "elapsed_ms": (ended_ns - started_ns) / 1e6,
+            "stage_ms": {
                 "prepare": (outcome.prepared_ns - started_ns) / 1e6,
                 "look_up": (outcome.looked_up_ns - outcome.prepared_ns) / 1e6,
                 found.phase: (ended_ns - outcome.looked_up_ns) / 1e6,
             },
-        )
+        }
+        result = result_of(coder.copy(), measures, found.has_rate, how)
         if plan.stop_ns != NEVER_NS:
             search.reserve.note(now_ns() - outcome.due_ns)
         return result

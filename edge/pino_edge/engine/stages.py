@@ -35,7 +35,7 @@ class Answer(NamedTuple):
     """
 
     outcome: Outcome
-    state: PinoState
+    state: PinoState | None
     applied: Bits
     has_rate: bool
     stage: str
@@ -124,7 +124,10 @@ class Stages:
                 job.wait()  # for a seed to decide the answer, or with nothing else to do
                 plan = plan._replace(max_iterations=0) if job.iterations else plan
 
-        outcome = search.run(raw, pins, known, plan, Timer(search.clock.state, cancellation.flag))
+        timer = search.timer
+        if cancellation is not NEVER_CANCELLED:
+            timer = Timer(timer.clock, cancellation.flag)
+        outcome = search.run(raw, pins, known, plan, timer)
         if outcome.stage == UNSOUND:
             Problem(network, given)  # raises the error that names the cause
 
@@ -136,12 +139,14 @@ class Stages:
             iterations = job.iterations
         elif iterations:
             backend = COMPILED
-        is_advised = update.method != "pino" or (job and job.asks_prior)
-        advised_modes = outcome.modes if is_advised else state and state.advised_modes
-        own_mailbox = job.mailbox if job else state and state.mailbox
+        if update.link_id:
+            is_advised = update.method != "pino" or (job and job.asks_prior)
+            advised_modes = outcome.modes if is_advised else state and state.advised_modes
+            own_mailbox = job.mailbox if job else state and state.mailbox
+            state = PinoState(outcome.coders, outcome.modes, advised_modes, own_mailbox)
         return Answer(
             outcome,
-            PinoState(outcome.coders, outcome.modes, advised_modes, own_mailbox),
+            state,
             known.applied,
             raw.noise_power > 0,
             stage,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pino_core.physics.form import build_form
+from pino_core.physics.form import form_of
 from pino_core.physics.task import Task, measure
 from pino_core.search.exact import traversal
 from pino_core.search.tableau import (
@@ -141,7 +141,7 @@ def descend(
     The tableau only proposes: a change is kept if its exact score is higher. Returns that score,
     the moves made, and whether the descent ended before the deadline.
     """
-    whole = new_tableau(build_form(task), precision)
+    whole = new_tableau(form_of(task), precision)
     part = new_part(whole, blocks.shape[1])
     best = measure(task, coder.reshape(1, -1)).score
     reset(whole, coder)

@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pino_core.physics.coder import FREE
+from pino_core.physics.direct_solve import power
 from pino_core.search.exact.tree import (
     Deadline,
     Incumbent,
     Tree,
     must_stop,
     new_scratch,
-    power,
     scrambled,
     verify,
 )

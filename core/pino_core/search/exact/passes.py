@@ -20,7 +20,7 @@ from pino_core.search.exact.tree_builder import (
     no_incumbent,
 )
 from pino_core.search.exact.work import Outcome, Pruning, Work, pruned_bits
-from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation
+from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, SYSTEM_CLOCK
 
 _LEAST_PRUNED = 24  # free switches: with fewer, the bound does not pay for its start
 _WEAK_MODE, _FAINT_MODE = 0.05, 1e-4  # of the strongest: screening first tries without weaker ones
@@ -129,7 +129,7 @@ class Planner:
 
 def best_of(tree: Tree, codes: Iterable[int]) -> Incumbent:
     best = no_incumbent(tree.num_channels)
-    never = Deadline(NEVER_NS, SYSTEM_CLOCK.state, Cancellation().flag)
+    never = Deadline(NEVER_NS, SYSTEM_CLOCK.state, NEVER_CANCELLED.flag)
     for code in codes:
         verify_each(tree, code, code + 1, best, never)
     return best

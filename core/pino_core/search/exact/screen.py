@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pino_core.physics.coder import FREE
+from pino_core.physics.direct_solve import power
 from pino_core.search.exact.traversal import (
     LANE_BITS,
     LEAF_LEVELS,
@@ -36,7 +37,6 @@ from pino_core.search.exact.tree import (
     must_stop,
     new_scratch,
     output_power,
-    power,
     reduce,
     scrambled,
     set_states,

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pino_core.physics.coder import FREE, PinArray
+from pino_core.physics.direct_solve import power
 from pino_core.support.arrays import Bits, Complex, Integers, Real
 from pino_core.support.clock import read_clock
 from pino_core.support.jit import fused, kernel, signed, tight_kernel, unsigned
@@ -62,11 +63,6 @@ def coder_of(code: int, pins: PinArray) -> Bits:
     states = np.empty(len(pins), np.int8)
     set_states(pins, code, signed(0), states)
     return states.view(np.uint8)
-
-
-@fused
-def power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
 
 
 @fused

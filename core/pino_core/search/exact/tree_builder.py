@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pino_core.physics.coder import FREE, PinArray
-from pino_core.physics.form import Form, build_form
+from pino_core.physics.form import Form, form_of
 from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.physics.task import Task
@@ -86,7 +86,7 @@ class TreeBuilder:
 
 def _whole_form(task: Task) -> Form:
     circuit = task.circuit._replace(num_modes=task.modes.shape[-1])
-    return build_form(task._replace(circuit=circuit))
+    return form_of(task._replace(circuit=circuit))
 
 
 def why_unfit(problem: Problem) -> str:
