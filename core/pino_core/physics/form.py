@@ -27,6 +27,7 @@ class Form(NamedTuple):
         denominator: (G, rows, n): the pattern's modes if normalized, and Z_in + Z₀ if realized.
         desired: (G, P, T, n).
         interference: (G, P, J, n).
+        is_symmetric: whether Z_PP is.
     """
 
     impedance: Complex
@@ -34,6 +35,7 @@ class Form(NamedTuple):
     desired: Complex
     interference: Complex
     has_rate: bool
+    is_symmetric: bool
 
 
 @tight_kernel
@@ -68,6 +70,7 @@ def build_form(task: Task, unit: float) -> Form:
         np.empty((count, num_sharing, num_desired, ports), np.complex128),
         np.empty((count, num_sharing, num_rows - num_desired, ports), np.complex128),
         task.noise_power > 0,
+        circuit.is_symmetric,
     )
     scale = unit * (circuit.realized_scale if is_realized else 1.0)
     scale /= np.sqrt(task.noise_power if form.has_rate else task.gain_scale)

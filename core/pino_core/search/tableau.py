@@ -10,6 +10,9 @@ exchanges its input and output, which is the rank-one update
 That costs O(Q·(Q + rows)). The update of f alone gives all Q neighbours' values, in O(Q·rows).
 A tableau has one such layer for each of its form's frequencies, and flips them together.
 
+A flip also reverses the sign of the switch's new input, which is zero anyway. Then the switches'
+rows of a reciprocal antenna stay symmetric, and the blocks above their diagonal are not kept up.
+
 Use: `new_tableau` for a form, `reset` to a coder, then `flip`, `value` and `score_neighbours`.
 Rounding errors add up over flips, so reset now and then: in float32, every few hundred flips. A
 pivot on a singular state leaves NaN until the next reset.
@@ -23,6 +26,7 @@ from numpy.typing import NDArray
 from pino_core.physics.direct_solve import power
 from pino_core.physics.form import Form
 from pino_core.support.arrays import Bits, Complex, Integers
+from pino_core.support.cells import get, put
 from pino_core.support.jit import fused, kernel, signed, tight_kernel, unsigned
 from pino_core.support.simd import (
     CELL,
@@ -54,6 +58,7 @@ class Rows(NamedTuple):
     num_unwanted: int
     takes_log: bool
     """Whether the value is the mean of ln(1 + ratio). For one subcarrier the ratio will do."""
+    is_symmetric: bool
 
 
 class Tableau(NamedTuple):
@@ -97,7 +102,9 @@ def new_tableau(form: Form, precision: NDArray[Any]) -> Tableau:
     num_layers, num_subcarriers, num_desired, ports = form.desired.shape
     takes_log = form.has_rate and num_layers * num_subcarriers > 1
     num_denominator, num_unwanted = form.denominator.shape[1], form.interference.shape[2]
-    rows = Rows(num_denominator, num_subcarriers, num_desired, num_unwanted, takes_log)
+    rows = Rows(
+        num_denominator, num_subcarriers, num_desired, num_unwanted, takes_log, form.is_symmetric
+    )
     tableau = _blank_tableau(num_layers, ports - 1, rows, precision)
     per_ohm, per_volt = _inverse_peak(form.impedance[0]), _inverse_peak(form.denominator[0])
     for layer in range(num_layers):
@@ -162,17 +169,21 @@ def cut_out(whole: Tableau, switches: Integers, part: Tableau) -> None:
                 if row < size:
                     part.open_sides[diagonal, row] = whole.sides[diagonal, source]
                 for column in range(size):
-                    switch = unsigned(switches[column])
-                    cells[column // LANES, row, column % LANES + half * LANES] = source_cells[
-                        switch // unsigned(LANES), source, signed(switch) % LANES + half * LANES
-                    ]
+                    i, j = source, switches[column]
+                    if whole.rows.is_symmetric and i < j:
+                        i, j = j, i
+                    entry = source_cells[j // LANES, i, j % LANES + half * LANES]
+                    cells[column // LANES, row, column % LANES + half * LANES] = entry
 
 
 @tight_kernel
 def open_all(tableau: Tableau) -> None:
     """Put the tableau, free of rounding errors, in the state with every switch open."""
-    for at in range(0, tableau.cells.size, LANES):
-        store(tableau.cells, at, load(tableau.open_cells, at))
+    num_layers, blocks, height, _ = tableau.cells.shape
+    for n in range(num_layers * blocks):
+        first = _first_row(tableau.rows, n % blocks)
+        for at in range(n * height + first, (n + 1) * height):
+            put(tableau.cells, at, get(tableau.open_cells, at))
     for at in range(0, tableau.sides.size, LANES):
         store(tableau.sides, at, load(tableau.open_sides, at))
     for switch in range(len(tableau.coder)):
@@ -194,41 +205,52 @@ def flip(tableau: Tableau, switch: int) -> None:
     tableau.coder[unsigned(switch)] ^= 1
     for layer in range(unsigned(len(tableau.cells))):
         first = signed(layer) * _SIDES
-        _pivot(tableau.cells[layer], tableau.sides[unsigned(first) :], switch)
+        _pivot(tableau.cells[layer], tableau.sides[unsigned(first) :], tableau.rows, switch)
 
 
 @fused
-def _pivot(cells: NDArray[Any], sides: NDArray[Any], switch: int) -> None:
-    blocks, rows, width = cells.shape[0], cells.shape[1], sides.shape[1]
-    pivot, own_block = unsigned(switch), unsigned(switch // LANES)
+def _first_row(rows: Rows, block: int) -> int:
+    """The first that is kept up in a block of columns."""
+    return block * LANES * rows.is_symmetric
+
+
+@fused
+def _pivot(cells: NDArray[Any], sides: NDArray[Any], rows: Rows, switch: int) -> None:
+    blocks, height, width = cells.shape[0], cells.shape[1], sides.shape[1]
+    pivot, own_block = unsigned(switch), switch // LANES
     lane, imaginary_lane = unsigned(switch % LANES), unsigned(switch % LANES + LANES)
 
-    for i in range(unsigned(rows)):
-        sides[_COLUMN, i] = cells[own_block, i, lane]
-        sides[_COLUMN + 1, i] = cells[own_block, i, imaginary_lane]
+    first = _first_row(rows, own_block)
+    for block in range(first // LANES):  # the column's top is the row's start
+        re, im = get(cells, block * height + switch)
+        store(sides, _COLUMN * width + block * LANES, re)
+        store(sides, (_COLUMN + 1) * width + block * LANES, im)
+    for i in range(unsigned(first), unsigned(height)):
+        sides[_COLUMN, i] = cells[unsigned(own_block), i, lane]
+        sides[_COLUMN + 1, i] = cells[unsigned(own_block), i, imaginary_lane]
     pivot_re, pivot_im = sides[_DIAGONAL, pivot], sides[_DIAGONAL + 1, pivot]
     norm = pivot_re * pivot_re + pivot_im * pivot_im
     scale_re, scale_im = -pivot_re / norm, pivot_im / norm  # −1 / A[q, q]
 
     for block in range(blocks):
-        start = block * rows * CELL
-        is_pivot = lane_numbers(cells) == switch - block * LANES
-        # The new row q. Putting −1 in its own lane, and 0 in the old column's, makes the one
+        start, is_pivot = block * height, lane_numbers(cells) == switch - block * LANES
+        old_re, old_im = get(cells, start + switch)
+        if rows.is_symmetric:
+            old_re = load(sides, _COLUMN * width + block * LANES)
+            old_im = load(sides, (_COLUMN + 1) * width + block * LANES)
+        # The new row q. Putting 1 in its own lane, and 0 in the old column's, makes the one
         # update below also yield the new column q, with no cancellation.
-        old_re = where(is_pivot, -1, load(cells, start + switch * CELL))
-        old_im = where(is_pivot, 0, load(cells, start + switch * CELL + LANES))
+        old_re, old_im = where(is_pivot, 1, old_re), where(is_pivot, 0, old_im)
         row_re = old_re * scale_re - old_im * scale_im
         row_im = old_re * scale_im + old_im * scale_re
-        for i in range(unsigned(rows)):
-            at = start + signed(i) * CELL
+        for i in range(unsigned(_first_row(rows, block)), unsigned(height)):
             re, im = splat(sides[_COLUMN, i]), splat(sides[_COLUMN + 1, i])
-            cell_re, cell_im = load(cells, at), load(cells, at + LANES)
-            if block == switch // LANES:
+            cell_re, cell_im = get(cells, start + signed(i))
+            if block == own_block:
                 cell_re, cell_im = where(is_pivot, 0, cell_re), where(is_pivot, 0, cell_im)
-            store(cells, at, cell_re + re * row_re - im * row_im)
-            store(cells, at + LANES, cell_im + re * row_im + im * row_re)
-        store(cells, start + switch * CELL, row_re)
-        store(cells, start + switch * CELL + LANES, row_im)
+            cell = cell_re + re * row_re - im * row_im, cell_im + re * row_im + im * row_re
+            put(cells, start + signed(i), cell)
+        put(cells, start + switch, (row_re, row_im))
         _update_side(sides, _DIAGONAL, block * LANES, switch, row_re, row_im)
 
     feed_re, feed_im = sides[_FEED, pivot], sides[_FEED + 1, pivot]

@@ -18,7 +18,17 @@ from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search
 from pino_core.search.budget import Reserve
-from pino_core.search.tableau import flip, new_tableau, reset, score_neighbours, value
+from pino_core.search.tableau import (
+    DOUBLE,
+    cut_out,
+    flip,
+    new_part,
+    new_tableau,
+    open_all,
+    reset,
+    score_neighbours,
+    value,
+)
 from pino_core.search.workspace import Plan
 from pino_core.support.errors import InputError
 from tests import oracle
@@ -53,6 +63,29 @@ def test_the_tableau_matches_a_direct_solve_after_thousands_of_flips(
     states = [coder, *(coder ^ np.eye(39, dtype=np.uint8))]
     expected = [oracle.gain(antenna, problem.channel, b, name) / problem.gain_scale for b in states]
     assert [value(tableau), *tableau.scores[:39]] == pytest.approx(expected, abs=tolerance)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    size=st.sampled_from([1, 7, 8, 9, 16, 21]),
+    name=st.sampled_from(OBJECTIVES),
+    skew=st.sampled_from([0, 0.05]),
+)
+def test_a_tableau_and_a_part_of_it_hold_whether_or_not_z_is_symmetric(seed, size, name, skew):
+    rng, antenna = np.random.default_rng(seed), oracle.random_antenna(seed, size)
+    antenna = replace(antenna, z=antenna.z * (1 + skew * rng.normal(size=antenna.z.shape)))
+    problem = random_problem(Network(antenna, Objective(name)), seed)
+    whole, switches = new_tableau(problem.form(), DOUBLE), rng.permutation(size)[:12]
+    reset(whole, rng.integers(0, 2, size, np.uint8))
+    part, coder = new_part(whole, len(switches)), whole.coder.copy()
+    cut_out(whole, switches, part)
+    open_all(part)
+    for place in rng.integers(len(switches), size=30).tolist():
+        flip(part, place)
+        flip(whole, switches[place])
+        coder[switches[place]] ^= 1
+    expected = oracle.gain(antenna, problem.channel, coder, name) / problem.gain_scale
+    assert [value(whole), value(part)] == pytest.approx([expected] * 2, rel=1e-6)
 
 
 @given(

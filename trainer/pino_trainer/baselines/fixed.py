@@ -57,7 +57,8 @@ def _best_matched(network: Network, pins: PinArray) -> Bits:
     realized = Network(network.antenna, Objective("realized", receiver_ohm=receiver_ohm))
     radiated = np.ascontiguousarray(network.radiation.T[None, : network.num_modes])
     loop = realized.denominator[None, None]
-    form = Form(network.impedance[None], radiated, loop, loop[:, :, :0].copy(), has_rate=False)
+    matrices = (network.impedance[None], radiated, loop, loop[:, :, :0].copy())
+    form = Form(*matrices, has_rate=False, is_symmetric=network.circuit.is_symmetric)
     tableau = new_tableau(form, DOUBLE)
     starts = np.random.default_rng(0).integers(0, 2, (_NUM_STARTS, size), np.uint8)
     coders = apply_pins(starts, pins)
