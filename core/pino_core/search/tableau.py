@@ -304,32 +304,48 @@ def _fed_power(sides: NDArray[Any], first: int, end: int) -> float:
 @tight_kernel
 def score_neighbours(tableau: Tableau) -> None:
     """Write the value after flipping each switch to `scores`; −1 where that state is singular."""
+    cells = tableau.cells
+    is_one = len(cells) * tableau.rows.num_subcarriers == 1
+    for block in range(cells.shape[1]):
+        total = _one_ratio(tableau, block) if is_one else _mean_over_subcarriers(tableau, block)
+        is_sound = (total < np.inf) & (lane_numbers(cells) < len(tableau.coder) - block * LANES)
+        store(tableau.scores, block * LANES, where(is_sound, total, -1))
+
+
+@fused
+def _one_ratio(tableau: Tableau, block: int) -> Vector:
+    rows, size, height = tableau.rows, len(tableau.coder), tableau.cells.shape[2]
+    moved = (tableau.cells, block * height * CELL, tableau.sides, _steps(tableau.sides, block))
+    row = size + rows.num_denominator
+    (re, im), noise = _moved_row(moved, unsigned(row)), _moved_power(moved, size, row)
+    signal = re * re + im * im
+    if height > row + 1:
+        signal += _moved_power(moved, row + 1, row + rows.num_desired)
+        noise += _moved_power(moved, row + rows.num_desired, height)
+    return signal / noise
+
+
+@fused
+def _mean_over_subcarriers(tableau: Tableau, block: int) -> Vector:
     cells, rows, size = tableau.cells, tableau.rows, len(tableau.coder)
     num_layers, blocks, height, _ = cells.shape
-    first_signal, count = size + rows.num_denominator, num_layers * rows.num_subcarriers
-    for block in range(blocks):
-        total = fill(cells, 0)
-        if count == 1:  # one channel's path, with nothing to add up
-            sides = tableau.sides
-            step = _steps(sides, block)
-            moved = (cells, block * height * CELL, sides, step)
-            re, im = _moved_row(moved, unsigned(first_signal))
-            signal = re * re + im * im
-            if height > first_signal + 1:
-                signal += _moved_power(moved, first_signal + 1, first_signal + rows.num_desired)
-                noise = _moved_power(moved, first_signal + rows.num_desired, height)
-                total = signal / (noise + _moved_power(moved, size, first_signal))
-            else:
-                total = signal / _moved_power(moved, size, first_signal)
-        else:
-            for layer in range(num_layers):
-                sides = tableau.sides[unsigned(layer * _SIDES) :]
-                step = _steps(sides, block)
-                moved = (cells, (layer * blocks + block) * height * CELL, sides, step)
-                total += _sum_subcarriers(moved, rows, size)
-            total *= 1 / count
-        is_sound = (total < np.inf) & (lane_numbers(cells) < size - block * LANES)
-        store(tableau.scores, block * LANES, where(is_sound, total, -1))
+    total, excess, num_held = fill(cells, 0), fill(cells, 0), 0
+    for layer in range(num_layers):
+        sides, row = tableau.sides[unsigned(layer * _SIDES) :], size + rows.num_denominator
+        moved = (cells, (layer * blocks + block) * height * CELL, sides, _steps(sides, block))
+        noise = _moved_power(moved, size, row)
+        for _ in range(rows.num_subcarriers):
+            unwanted = row + rows.num_desired
+            signal, row = _moved_power(moved, row, unwanted), unwanted + rows.num_unwanted
+            ratio = signal / (noise + _moved_power(moved, unwanted, row))
+            if not rows.takes_log:
+                total += ratio
+                continue
+            # Π(1 + ratio) − 1, so that three subcarriers share a logarithm
+            excess, num_held = excess + ratio * (excess + 1), num_held + 1
+            if num_held == 3:
+                total, excess, num_held = total + log1p(excess), fill(cells, 0), 0
+    return (total + log1p(excess) if num_held else total) / (num_layers * rows.num_subcarriers)
 
 
 _Moved = tuple[NDArray[Any], int, NDArray[Any], tuple[Vector, Vector]]
@@ -348,26 +364,6 @@ def _steps(sides: NDArray[Any], block: int) -> tuple[Vector, Vector]:
         (out_re * own_re + out_im * own_im) * inverse,
         (out_im * own_re - out_re * own_im) * inverse,
     )
-
-
-@fused
-def _sum_subcarriers(moved: _Moved, rows: Rows, size: int) -> Vector:
-    row = size + rows.num_denominator
-    noise = _moved_power(moved, size, row)
-    total = excess = fill(moved[0], 0)
-    for subcarrier in range(rows.num_subcarriers):
-        unwanted = row + rows.num_desired
-        end = unwanted + rows.num_unwanted
-        ratio = _moved_power(moved, row, unwanted) / (noise + _moved_power(moved, unwanted, end))
-        row = end
-        if not rows.takes_log:
-            total += ratio
-            continue
-        excess += ratio + excess * ratio  # Π(1 + ratio) − 1, so that three share a logarithm
-        if subcarrier % 3 == 2 or subcarrier == rows.num_subcarriers - 1:
-            total += log1p(excess)
-            excess = fill(moved[0], 0)
-    return total
 
 
 @fused
