@@ -205,7 +205,7 @@ class Problem:
         """A solver's answer, measured unless it has been. `how` holds more fields of `Result`."""
         if measures is None:
             (coder,) = self.checked_coders(coder)
-            measures = self.measure(coder)
+            measures = measure(self.task, coder.reshape(-1, len(self.pins)))
         how.update(stage=stage, stopped_by=stopped_by, elapsed_ms=elapsed_ms)
         how.update(num_moves=num_moves, pino_iterations=pino_iterations)
         made = result_of(coder, measures, self.has_rate, how)

@@ -5,7 +5,8 @@ a workspace that is hundreds of words at every call, which are slow both to comp
 """
 
 import hashlib
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
@@ -21,7 +22,7 @@ from numba.extending import (
 )
 
 from pino_core.support.arrays import Integers
-from pino_core.support.jit import intrinsic, tight_kernel
+from pino_core.support.jit import bound_to, intrinsic, tight_kernel
 
 Contents = TypeVar("Contents", bound=tuple[Any, ...])
 
@@ -31,7 +32,15 @@ def box(contents: Contents) -> Contents:
 
     A kernel only borrows the arrays, so it must not return one.
     """
-    return cast(Contents, _Box.of(contents))
+    key = _type_key(contents)
+    if key not in _KNOWN:
+        _KNOWN[key] = _Layout.of(contents)
+    kind, num_words, store = _KNOWN[key]
+    words = np.zeros(num_words, np.int64)
+    store(words, contents)
+    made = _Box(words.ctypes.data)
+    vars(made).update(cast(Any, contents)._asdict(), _words=words, _kind=kind)
+    return cast(Contents, made)
 
 
 class BoxType(numba.types.Type):  # type: ignore[misc]
@@ -49,15 +58,35 @@ class BoxType(numba.types.Type):  # type: ignore[misc]
 class _Box(int):
     """The address of the tuple's words. It keeps those and the arrays alive."""
 
-    @classmethod
-    def of(cls, contents: Any) -> "_Box":
-        kind = numba.typeof(contents)
-        target = numba.core.registry.cpu_target.target_context
-        words = np.zeros(target.get_abi_sizeof(target.get_value_type(kind)) // 8 + 1, np.int64)
-        _store(words, contents)
-        made = cls(words.ctypes.data)
-        vars(made).update(contents._asdict(), _words=words, _kind=BoxType(kind))
-        return made
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a box cannot be copied, since it holds addresses")
+
+
+class _Layout(NamedTuple):
+    """It takes milliseconds to work out, and an update may have to make a workspace."""
+
+    kind: BoxType
+    num_words: int
+    store: Callable[[Integers, Any], None]
+
+    @staticmethod
+    def of(contents: Any) -> "_Layout":
+        kind, target = numba.typeof(contents), numba.core.registry.cpu_target.target_context
+        store = bound_to(_store, np.empty(0, np.int64), contents)
+        size = target.get_abi_sizeof(target.get_value_type(kind))
+        return _Layout(BoxType(kind), size // 8 + 1, store)
+
+
+_KNOWN: dict[Hashable, _Layout] = {}
+
+
+def _type_key(value: Any) -> Hashable:
+    """Equal only for values that Numba gives the same type."""
+    if isinstance(value, tuple):
+        return type(value), *map(_type_key, value)
+    if isinstance(value, np.ndarray | np.generic):
+        return type(value), value.dtype, value.ndim, value.flags.num
+    return id(vars(value)["_kind"]) if isinstance(value, _Box) else type(value)
 
 
 register_model(BoxType)(models.OpaqueModel)

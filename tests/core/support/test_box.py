@@ -1,9 +1,11 @@
 """A boxed tuple, as kernels and Python see it."""
 
+import copy
 import gc
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 from pino_core.support.box import box
 from pino_core.support.jit import bound_to, kernel
@@ -23,10 +25,8 @@ class Outer(NamedTuple):
 
 @kernel
 def add_up(outer):
-    for place, (is_set, values) in enumerate(
-        (outer.plain, Inner(outer.boxed.is_set, outer.boxed.values))
-    ):
-        outer.totals[place] += outer.scale * values.sum() + is_set
+    outer.totals[0] += outer.scale * outer.plain.values.sum() + outer.plain.is_set
+    outer.totals[1] += outer.scale * outer.boxed.values.sum() + outer.boxed.is_set
 
 
 def test_a_kernel_works_in_the_arrays_that_only_the_box_keeps():
@@ -37,3 +37,17 @@ def test_a_kernel_works_in_the_arrays_that_only_the_box_keeps():
     add_up(outer)
     bound_to(add_up, outer)(outer)
     assert outer.totals.tolist() == [2 + 20j, 200_000j]
+
+
+def test_tuples_of_one_class_may_hold_different_arrays():
+    whole = np.arange(6.0)
+    for values in (whole, whole[::2], whole.astype(np.float32), whole.reshape(2, 3)):
+        inner = Inner(False, values)
+        outer = box(Outer(1j, inner, box(inner), np.zeros(2, complex)))
+        add_up(outer)
+        assert outer.totals.tolist() == [1j * values.sum()] * 2
+
+
+def test_a_copy_that_could_outlive_the_arrays_is_refused():
+    with pytest.raises(TypeError, match="holds addresses"):
+        copy.deepcopy(box(Inner(False, np.zeros(2))))

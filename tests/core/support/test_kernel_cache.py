@@ -102,6 +102,14 @@ def test_a_change_to_anything_that_was_compiled_in_is_compiled_again(start, tmp_
     assert start() == (190, True)
 
 
+def test_code_that_holds_an_address_is_never_cached(start, tmp_path):
+    """Numba leaves a large constant array where it is."""
+    change(tmp_path, "constants", "STEP = 1", "import numpy\nSTEP = numpy.full(200_000, 3)")
+    change(tmp_path, "inner", "+ STEP", "+ STEP[pair.second]")
+    assert [start(), start()] == [(26, False)] * 2
+    assert not cached(tmp_path)
+
+
 def test_a_damaged_file_is_a_miss_and_is_replaced(start, tmp_path):
     start()
     for damage in (
