@@ -125,7 +125,7 @@ def _iterate(probes: Probes, walker: Walker, choice: Choice, form: Form, allowed
         if count >= allowed.least_iterations and now_ns + last_ns > until_ns:
             break
         if take_mail(walker, choice):
-            start_near(probes, form, choice.pins, walker.start[None], 1.0)
+            start_near(probes, form, choice.pins, walker.start[None, :], 1.0)
         iterate(probes, form)
         count += 1
         before_ns, now_ns = now_ns, read_clock(timer.clock)
@@ -162,7 +162,7 @@ def _in_units(task: Task, ratio: float) -> float:
 def consider(choice: Choice, coder: Bits, score: float, stage: int) -> None:
     """Put a coder on the shortlist. A float32 score only guides, so one that leads is solved."""
     if score > choice.shortlist.scores[0] and not holds(choice.shortlist, coder):
-        score = measure(choice.task, coder[None]).score
+        score = measure(choice.task, coder[None, :]).score
     note(choice.shortlist, coder, score, stage)
 
 

@@ -5,7 +5,7 @@ a workspace that is hundreds of words at every call, which are slow both to comp
 """
 
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import numba
@@ -77,10 +77,10 @@ class _Layout(NamedTuple):
         return _Layout(BoxType(kind), size // 8 + 1, store)
 
 
-_KNOWN: dict[Hashable, _Layout] = {}
+_KNOWN: dict[object, _Layout] = {}
 
 
-def _type_key(value: Any) -> Hashable:
+def _type_key(value: Any) -> object:
     """Equal only for values that Numba gives the same type."""
     if isinstance(value, tuple):
         return type(value), *map(_type_key, value)
