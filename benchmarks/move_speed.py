@@ -75,9 +75,9 @@ def main() -> None:
     search, tableau = Search(network, max_moves=NUM_MOVES), new_tableau(problem.form(), SINGLE)
     peak, moves = numba.njit(multiply_add), numba.njit(pivot_and_score)
     values = np.full(3 * LANES, 0.5, np.float32)
-    # A pivot is 4 for each complex entry of the tableau, and scoring is 6 for each in N and D.
+    # A pivot is 4 for each distinct complex entry, and scoring is 6 for each in N and D.
     size, rows = network.num_switches, 1 + len(network.denominator)
-    count = 4 * (size + rows) * (size + 1) + 6 * rows * size
+    count = 4 * (size * (size + 3) // 2 + rows * (size + 1)) + 6 * rows * size
     times_ns = np.array(
         [
             (
