@@ -7,7 +7,7 @@ only if its last terms show that it has converged, which a sharp resonance preve
 
 import numpy as np
 
-from pino_core.physics.direct_solve import Circuit, locate, power, radiate
+from pino_core.physics.direct_solve import Circuit, locate, radiate, squared_norm
 from pino_core.physics.lane_solve import radiate_lanes
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import kernel, tight_kernel
@@ -76,13 +76,8 @@ def _fill_by_series(outputs: Complex, frequency_hz: Real, middle_hz: float, half
         for n in range(_NUM_NODES):
             weights[n] = _TO_TERMS[k, n]
         _sum_rows(outputs, weights, terms[k])
-    spare = spare_ohm = 0.0
-    for k in (0, _NUM_NODES - 2, _NUM_NODES - 1):
-        weight = -1.0 if k else _LAST_TERMS**2
-        for mode in range(terms.shape[1] - 1):
-            spare += weight * power(terms[k, mode])
-        spare_ohm += weight * power(terms[k, -1])
-    if not (spare > 0 and spare_ohm > 0):
+    num_modes = terms.shape[1] - 1  # the pattern and Z_in have different units
+    if not (_has_converged(terms[:, :num_modes]) and _has_converged(terms[:, num_modes:])):
         return False
     for s in range(len(outputs)):
         x = (frequency_hz[s] - middle_hz) / half_hz
@@ -91,6 +86,12 @@ def _fill_by_series(outputs: Complex, frequency_hz: Real, middle_hz: float, half
             weights[k] = 2 * x * weights[k - 1] - weights[k - 2]
         _sum_rows(terms, weights, outputs[s])
     return True
+
+
+@tight_kernel
+def _has_converged(terms: Complex) -> bool:
+    last = squared_norm(terms[-2]) + squared_norm(terms[-1])
+    return last < _LAST_TERMS**2 * squared_norm(terms[0])
 
 
 @tight_kernel

@@ -14,8 +14,6 @@ from pino_core.physics.switched_network import Network
 from pino_core.physics.task import receive
 from tests import oracle
 
-KNOTS_HZ = np.linspace(2.3e9, 2.5e9, 5)
-
 
 def resonant(at_hz, loss_ohm):
     """Switch 1 closes a loop that resonates at 2.41 GHz, as sharply as its loss allows."""
@@ -27,8 +25,8 @@ def resonant(at_hz, loss_ohm):
 
 
 def worst_error(at_hz, loss_ohm, coder, name):
-    knots = [resonant(f, loss_ohm) for f in KNOTS_HZ]
-    antenna = Antenna([each.z for each in knots], [each.e_oc for each in knots], KNOTS_HZ)
+    knots = [resonant(f, loss_ohm) for f in oracle.BAND_HZ]
+    antenna = Antenna([each.z for each in knots], [each.e_oc for each in knots], oracle.BAND_HZ)
     channels = complex_normal(np.random.default_rng(0), len(at_hz), 1, 8)
     scene = Scene(desired=channels, subcarrier_hz=at_hz)
     heard = np.zeros((len(at_hz), 1), complex)
