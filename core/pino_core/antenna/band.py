@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pino_core.antenna.spline import Spline
 from pino_core.antenna.switch import Switch
 from pino_core.support.arrays import Complex, Real, finite_real
 from pino_core.support.errors import InputError
@@ -40,11 +41,8 @@ class Band:
             values.flags.writeable = False
 
     @cached_property
-    def spline(self) -> Any:
-        """Maps frequencies (...) to the weights (..., F) of the samples, past the ends too."""
-        from scipy.interpolate import CubicSpline  # slow to import, and clients never need it
-
-        return CubicSpline(self.frequency_hz, np.eye(len(self.frequency_hz)))
+    def spline(self) -> Spline:
+        return Spline(self.frequency_hz)
 
 
 def checked_band(frequency_hz: ArrayLike) -> Real:

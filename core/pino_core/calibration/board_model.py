@@ -244,7 +244,7 @@ class BoardModel:
         scaled_hz = frequency_hz * (1 + x[Shared.SIZE] * self.units[Shared.SIZE])
         # Past the band's ends a straight line goes on, where the cubic could swing wildly.
         known_hz = np.clip(scaled_hz, band.frequency_hz[0], band.frequency_hz[-1])
-        slope = band.spline(known_hz, 1)
+        slope = band.spline.slope(known_hz)
         return band.spline(known_hz) + (scaled_hz - known_hz) * slope, frequency_hz * slope
 
     def _reactances_at(self, frequency_hz: float) -> Real:

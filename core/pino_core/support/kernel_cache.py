@@ -16,6 +16,7 @@ import numba
 import platformdirs
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from pino_core.support.errors import InputError
@@ -43,7 +44,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
         self._stem = f"{kernel.py_func.__module__}.{kernel.py_func.__name__}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # all that loading needs of a `refresh`, which is slow
         name = self._file_name(sig, target_context.codegen())
         for folder in cache_folders():
             with contextlib.suppress(OSError):
