@@ -87,7 +87,7 @@ def test_an_interruption_while_grouping_repeats_no_solve(whole, tmp_path, monkey
         create_bundle(tmp_path, ANTENNA, Objective()), num_channels=256, seed=1, workers=Counting()
     )
     with monkeypatch.context() as patch:
-        patch.setattr("pino_core.codebook.grouping.nearest_centres", interrupt)
+        patch.setattr("pino_core.codebook.grouping.best_responses", interrupt)
         with pytest.raises(KeyboardInterrupt):
             train(tmp_path, Counting())
     monkeypatch.setattr(ResponseSpace, "responses", None)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pino_core.codebook.index import Index, empty_index, quantise, to_blocks
+from pino_core.codebook.blocks import quantise, to_blocks
+from pino_core.codebook.index import Index, empty_index
 from pino_core.codebook.rough_solve import rough_responses
 from pino_core.codebook.symmetry import fit_image
 from pino_core.physics.switched_network import Network
@@ -150,7 +151,7 @@ def _index(
     step = max(space.rows_a_task * len(sizes) // count // 2, 1)
     runs = [range(len(sizes))[at : at + step] for at in range(0, len(sizes), step)]
     tasks = [(f, run) for f in range(len(frequency_hz)) for run in runs]
-    blocks = aligned_zeros((len(frequency_hz), first_block[-1], len(space.kept), 2, LANES), np.int8)
+    blocks = aligned_zeros((len(frequency_hz), first_block[-1], len(space.kept), LANES, 2), np.int8)
     centres = np.zeros((len(frequency_hz), len(sizes), len(space.kept), 2), np.int8)
     quantised = (workers or LocalWorkers()).map(quantise_clusters, None, tasks)
     for (f, run), rows in zip(tasks, quantised, strict=True):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pino_core.channels.fading import complex_normal
+from pino_core.codebook.blocks import best_responses, quantise, to_blocks
 from pino_core.codebook.entries import Entries, ResponseSpace, pack, principal_responses, unpack
-from pino_core.codebook.index import nearest_centres, quantise, to_blocks
 from pino_core.physics.switched_network import Network
 from pino_core.support.arrays import Bits, Complex, Integers
 from pino_core.support.parallel import Workers
@@ -36,12 +37,10 @@ def add_entries(
         """(2, N) each row's cluster, and the symmetry that takes it there."""
         lengths = np.linalg.norm(centres, axis=1, keepdims=True)
         blocks = to_blocks(quantise(centres / np.maximum(lengths, 1e-300), 1.0))
-        found = []
-        for image in images:
-            queries = np.ascontiguousarray((responses[rows] @ image).conj() / space.scale)
-            found.append(
-                nearest_centres(blocks, queries.view(np.float32).reshape(-1, len(image), 2))
-            )
+        found = [
+            best_responses(blocks, (responses[rows] @ image).conj().astype(np.complex128))
+            for image in images
+        ]
         symmetry = np.argmax([scores for _, scores in found], axis=0)
         return np.array([np.choose(symmetry, [nearest for nearest, _ in found]), symmetry])
 
@@ -73,9 +72,9 @@ def winners(network: Network, coders: Bits, rng: np.random.Generator, workers: W
     responses = _responses(space, packed, workers)
     strongest = np.argsort(-np.linalg.norm(responses, axis=1), kind="stable")[:_NUM_CONTENDERS]
     blocks = to_blocks(quantise(responses[strongest], space.scale))
-    channels = rng.standard_normal((_NUM_TRIALS, len(space.kept), 2), np.float32)
+    channels = complex_normal(rng, _NUM_TRIALS, len(space.kept))
     won = workers.map(
-        lambda _, rows: nearest_centres(blocks, channels[rows])[0],
+        lambda _, rows: best_responses(blocks, channels[rows])[0],
         None,
         _chunks(len(channels), _TRIALS_A_TASK),
     )

@@ -7,7 +7,7 @@ only if its last terms show that it has converged, which a sharp resonance preve
 
 import numpy as np
 
-from pino_core.physics.direct_solve import Circuit, locate, radiate, squared_norm
+from pino_core.physics.direct_solve import Circuit, is_flat, locate, radiate, squared_norm
 from pino_core.physics.lane_solve import radiate_lanes
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import kernel, tight_kernel
@@ -28,8 +28,8 @@ _TO_TERMS[0] /= 2
 def radiate_leading(circuit: Circuit, frequency_hz: Real, coder: Bits) -> Complex:
     """A row for each of the first few frequencies, at least one: the pattern, then Z_in."""
     count, lowest_hz, highest_hz = _leading_run(circuit, frequency_hz)
-    outputs = np.empty((count, circuit.radiation.shape[3] + 1), np.complex128)
-    if count > 2 * _NUM_NODES:
+    outputs = np.empty((count, circuit.radiation.shape[2] + 1), np.complex128)
+    if count > _NUM_NODES:
         middle_hz, half_hz = (lowest_hz + highest_hz) / 2, (highest_hz - lowest_hz) / 2
         nodes_hz = np.empty(_NUM_NODES, np.float64)
         for n in range(_NUM_NODES):
@@ -49,7 +49,7 @@ def _leading_run(circuit: Circuit, frequency_hz: Real) -> tuple[int, float, floa
     while count < min(len(frequency_hz), _MOST_AT_ONCE):
         at_hz = frequency_hz[count]
         is_one_piece &= locate(circuit.edges_hz, at_hz)[0] == piece
-        fills_lanes = count % LANES and count <= 2 * _NUM_NODES
+        fills_lanes = count % LANES and count <= _NUM_NODES
         if at_hz == frequency_hz[count - 1] or not (is_one_piece or fills_lanes):
             break
         count, lowest_hz, highest_hz = count + 1, min(lowest_hz, at_hz), max(highest_hz, at_hz)
@@ -61,7 +61,7 @@ def _radiate_each(circuit: Circuit, frequency_hz: Real, coder: Bits, outputs: Co
     for first in range(0, len(outputs), LANES):
         rows = outputs[first : first + LANES]
         at_hz = frequency_hz[first : first + len(rows)]
-        has_lanes = len(rows) >= _LEAST_LANES and circuit.impedance.shape[1] > 1
+        has_lanes = len(rows) >= _LEAST_LANES and not is_flat(circuit)
         if not (has_lanes and radiate_lanes(circuit, at_hz, coder, rows)):
             for n in range(len(rows)):
                 rows[n, -1] = radiate(circuit, at_hz[n], coder, rows[n][:-1])

@@ -20,8 +20,8 @@ class Circuit(NamedTuple):
 
     Attributes:
         edges_hz: (pieces + 1,) rising.
-        impedance: (pieces, coefficients, Q+1, Q+1) Z, the constant first.
-        radiation: (pieces, coefficients, Q+1, M) each port's pattern, in modes.
+        impedance: (pieces, Q+1, Q+1, coefficients) Z, the constant first. A cubic is a cache line.
+        radiation: (pieces, Q+1, M, coefficients) each port's pattern, in modes.
         num_modes: the leading modes that search keeps.
         realized_scale: √(16π R₀ / (η K)).
         is_symmetric: whether Z_PP is, as in a reciprocal antenna whose switches are all alike.
@@ -42,6 +42,11 @@ def power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
+@fused
+def is_flat(circuit: Circuit) -> bool:
+    return bool(circuit.impedance.shape[3] == 1)
+
+
 @tight_kernel
 def locate(edges_hz: Real, frequency_hz: float) -> tuple[int, float]:
     """The piece that holds a frequency, and its variable there."""
@@ -53,11 +58,11 @@ def locate(edges_hz: Real, frequency_hz: float) -> tuple[int, float]:
 
 @inline
 def entry(terms: Complex, x: float, i: int, j: int) -> complex:
-    """Entry (i, j) of a piece's matrix, given as `terms` (1 or 4, rows, columns)."""
-    constant: complex = terms[0, i, j]
-    if len(terms) == 1:
+    """Entry (i, j) of a piece's matrix, given as `terms` (rows, columns, 1 or 4)."""
+    constant: complex = terms[i, j, 0]
+    if terms.shape[2] == 1:
         return constant
-    b, c, d = terms[1, i, j], terms[2, i, j], terms[3, i, j]
+    b, c, d = terms[i, j, 1], terms[i, j, 2], terms[i, j, 3]
     return complex(
         constant.real + x * (b.real + x * (c.real + x * d.real)),
         constant.imag + x * (b.imag + x * (c.imag + x * d.imag)),
@@ -117,8 +122,7 @@ def radiate(circuit: Circuit, frequency_hz: float, coder: Bits, pattern: Complex
     ones are eliminated. A singular state has a zero pattern and Z_in = 0.
     """
     piece, x = locate(circuit.edges_hz, frequency_hz)
-    impedance, radiation = circuit.impedance[piece], circuit.radiation[piece]
-    ports = np.empty(len(coder) + 1, np.int64)
+    impedance, ports = circuit.impedance[piece], np.empty(len(coder) + 1, np.int64)
     size = list_ports(coder, ports)
     width = (size + LANES) // LANES * LANES
     system = np.zeros((size, 2 * width))  # each row's real parts, then its imaginary parts
@@ -127,21 +131,33 @@ def radiate(circuit: Circuit, frequency_hz: float, coder: Bits, pattern: Complex
         for j in range(unsigned(size + 1)):
             value = entry(impedance, x, unsigned(ports[i]), unsigned(ports[j]))
             system[i, j], system[i, imaginary + j] = value.real, value.imag
-    pattern[:] = 0
     if not _eliminate(system):
+        pattern[:] = 0
         return 0j
     currents = np.empty(size + 1, np.complex128)
-    input_impedance = 0j
     for k in range(size, -1, -1):
         row, current = unsigned(k), 1 + 0j if k == size else 0j
         for j in range(unsigned(k + 1), unsigned(size + 1)):
             current -= complex(system[row, j], system[row, imaginary + j]) * currents[j]
         currents[row] = current
-        port = unsigned(ports[row])
-        input_impedance += entry(impedance, x, 0, port) * current
+    return sum_ports(circuit, frequency_hz, ports, currents, pattern)
+
+
+@tight_kernel
+def sum_ports(
+    circuit: Circuit, frequency_hz: float, ports: Integers, currents: Complex, pattern: Complex
+) -> complex:
+    """Write the pattern of `currents` in the first of `ports`, and return the feed's voltage."""
+    piece, x = locate(circuit.edges_hz, frequency_hz)
+    impedance, radiation, voltage = circuit.impedance[piece], circuit.radiation[piece], 0j
+    for mode in range(unsigned(len(pattern))):
+        pattern[mode] = 0
+    for k in range(unsigned(len(currents))):
+        port, current = unsigned(ports[k]), currents[k]
+        voltage += entry(impedance, x, 0, port) * current
         for mode in range(unsigned(len(pattern))):
             pattern[mode] += entry(radiation, x, port, mode) * current
-    return input_impedance
+    return voltage
 
 
 @tight_kernel
@@ -175,7 +191,7 @@ def scale_patterns(circuit: Circuit, patterns: Complex, input_impedances: Comple
 @kernel
 def respond(circuit: Circuit, frequency_hz: float, coders: Bits) -> Complex:
     """(N, modes) each coder's response w, whose product with a channel's modes is h."""
-    patterns = np.empty((len(coders), circuit.radiation.shape[3]), np.complex128)
+    patterns = np.empty((len(coders), circuit.radiation.shape[2]), np.complex128)
     input_impedances = np.empty(len(coders), np.complex128)
     for n in range(len(coders)):
         input_impedances[n] = radiate(circuit, frequency_hz, coders[n], patterns[n])

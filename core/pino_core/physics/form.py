@@ -60,7 +60,7 @@ def form_of(task: Task) -> Form:
 def build_form(task: Task, unit: float) -> Form:
     """The form of a task with one receiving antenna. Every row is multiplied by `unit`."""
     circuit, modes, num_desired = task.circuit, task.modes[0], task.num_desired
-    ports, num_modes = circuit.impedance.shape[2], circuit.num_modes
+    ports, num_modes = circuit.impedance.shape[1], circuit.num_modes
     count = count_frequencies(task)
     num_sharing, num_rows = len(modes) // count, modes.shape[1]
     is_realized = circuit.objective == REALIZED
@@ -80,7 +80,10 @@ def build_form(task: Task, unit: float) -> Form:
         impedance, radiation = circuit.impedance[piece], circuit.radiation[piece]
         for port in range(unsigned(ports)):
             for other in range(unsigned(ports)):
-                form.impedance[g, port, other] = entry(impedance, x, port, other)
+                if circuit.is_symmetric and 0 < other < port:  # half as much to fetch
+                    form.impedance[g, port, other] = form.impedance[g, other, port]
+                else:
+                    form.impedance[g, port, other] = entry(impedance, x, port, other)
             for mode in range(unsigned(num_modes)):
                 pattern[mode] = entry(radiation, x, port, mode)
             if is_realized:

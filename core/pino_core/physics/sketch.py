@@ -6,7 +6,7 @@ subcarriers, in groups that share one frequency. What is reported is solved on t
 
 import numpy as np
 
-from pino_core.physics.direct_solve import power, squared_norm
+from pino_core.physics.direct_solve import is_flat, power, squared_norm
 from pino_core.physics.task import Task
 from pino_core.support.arrays import Complex, Integers, Real
 from pino_core.support.jit import fused, kernel, tight_kernel
@@ -18,11 +18,11 @@ _MOST_SNR, _LEAST_SNR = 1e9, 1e-9
 @fused
 def sketch_shape(task: Task, num_frequencies: int, num_subcarriers: int) -> tuple[int, int]:
     """The groups and the subcarriers of a sketch of about that size; 0 groups if the task fits."""
-    count, is_flat = len(task.frequency_hz), task.circuit.impedance.shape[1] == 1
-    if count <= num_subcarriers and (is_flat or count <= num_frequencies):
+    count = len(task.frequency_hz)
+    if count <= num_subcarriers and (is_flat(task.circuit) or count <= num_frequencies):
         return 0, count
     count = min(count, num_subcarriers)
-    num_groups = 1 if is_flat else min(num_frequencies, count)
+    num_groups = 1 if is_flat(task.circuit) else min(num_frequencies, count)
     return num_groups, num_groups * round(count / num_groups)
 
 

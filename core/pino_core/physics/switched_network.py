@@ -18,6 +18,7 @@ from pino_core.physics.objective import OBJECTIVES, Objective
 from pino_core.physics.projection import Aperture, split_basis
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.errors import InputError
+from pino_core.support.simd import aligned_zeros
 from pino_core.support.units import FREE_SPACE_OHM, format_hz
 
 RANK_TOLERANCE = 1e-6
@@ -59,8 +60,8 @@ class Network:
         receiver_ohm = complex(self.objective.receiver_ohm)
         self.circuit = Circuit(
             np.array([0.0, 1.0]),
-            self.impedance[None, None],
-            self.radiation[None, None],
+            self.impedance[None, ..., None],
+            self.radiation[None, ..., None],
             self.num_modes,
             OBJECTIVES.index(self.objective.name),
             receiver_ohm,
@@ -162,12 +163,20 @@ class Network:
             if not is_rough.any() or terms.size > _MAX_BAND_VALUES:
                 return self.circuit._replace(
                     edges_hz=edges_hz,
-                    impedance=np.ascontiguousarray(terms[..., :ports]),
-                    radiation=np.ascontiguousarray(terms[..., ports:]),
+                    impedance=_by_entry(terms[..., :ports]),
+                    radiation=_by_entry(terms[..., ports:]),
                     num_modes=self._num_band_modes,
                     is_symmetric=_is_symmetric(values[..., :ports]),
                 )
             edges_hz = np.sort(np.append(edges_hz, at_hz[is_rough, 4]))
+
+
+def _by_entry(terms: Complex) -> Complex:
+    """Cubics (pieces, 4, rows, columns) as a `Circuit` holds them."""
+    moved = np.moveaxis(terms, 1, -1)
+    cubics: Complex = aligned_zeros(moved.shape, np.complex128)
+    cubics[:] = moved
+    return cubics
 
 
 def _is_symmetric(impedance: Complex) -> bool:

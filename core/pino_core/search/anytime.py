@@ -19,8 +19,10 @@ from pino_core.search.workspace import STAGES, Plan, new_workspace, nothing_know
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, SYSTEM_CLOCK, Clock, Timer
 
-_MATCHING_MOVES = 20  # for each switch
-_MOST_REPAIRING_VALUES = 5_000_000  # of a tableau, updated: about 1 ms
+# The moves for each switch in a search for a well-matched coder, and the most values of a tableau
+# that they may update: about 0.2 s of them at the start, and 1 ms for new pins in an update.
+_FIRST_MATCH, _LATER_MATCH = (1000, 1_300_000_000), (3, 5_000_000)
+_MATCHED_HZ = 40e6  # to each side, since the best match at one frequency is a sharp resonance
 _MOST_MATCHED = 64  # sets of pins whose well-matched coders are kept
 
 
@@ -53,11 +55,10 @@ class Search:
         new = functools.partial(
             new_workspace, network, codebook or new_codebook(network), self.precision
         )
-        self._runner = Runner(functools.partial(new, network.circuit))
+        self._runner = Runner(functools.partial(new, network.circuit.objective))
         self._team = Team(self._runner, threads, clock) if threads > 1 else None
         self.run = (self._team or self._runner).run
-        realized = network.circuit._replace(objective=REALIZED)
-        self._matcher = Runner(functools.partial(new, realized))
+        self._matcher = Runner(functools.partial(new, REALIZED))
         self._matched: dict[bytes, Bits] = {}
         if codebook is None:
             self.well_matched(Pins().to_array(network.num_switches))
@@ -101,16 +102,15 @@ class Search:
         if coder is not None:
             return coder
         network, size, known = self.network, len(pins), self.nothing_known
-        num_moves = _MATCHING_MOVES * size
+        moves_a_switch, most_values = _FIRST_MATCH
         if matched := self._matched.copy():
             key, first = next(iter(matched.items()))
             known = known._replace(remembered=first[None])
-            num_moves = min(3 * size, _MOST_REPAIRING_VALUES // size**2)
+            moves_a_switch, most_values = _LATER_MATCH
             if len(matched) >= _MOST_MATCHED:
                 self._matched = {key: first}
-        each_mode = Scene(desired=network.basis[None, : network.num_modes].conj())
-        plan = Plan(max_moves=num_moves, looks_up=False)
-        raw = raw_scene(each_mode, network.num_angles)
+        plan = Plan(max_moves=min(moves_a_switch * size, most_values // size**2), looks_up=False)
+        raw = raw_scene(_from_everywhere(network), network.num_angles)
         found: Bits = self._matcher.run(raw, pins, known, plan, self.timer).coders[0]
         self._matched[pins.tobytes()] = found
         return found
@@ -118,6 +118,15 @@ class Search:
     def close(self) -> None:
         if self._team is not None:
             self._team.close()
+
+
+def _from_everywhere(network: Network) -> Scene:
+    """Equal power in every mode, at the antenna's own frequency and to each side of it."""
+    antenna = network.antenna
+    at_hz = antenna.frequency_hz + np.array([-_MATCHED_HZ, 0, _MATCHED_HZ])
+    at_hz = np.unique(at_hz.clip(antenna.band_hz[0], antenna.band_hz[-1]))
+    each_mode = network.basis[None, : network.num_modes].conj()
+    return Scene(desired=each_mode.repeat(len(at_hz), axis=0), subcarrier_hz=at_hz)
 
 
 def draw_seed(rng: np.random.Generator) -> int:

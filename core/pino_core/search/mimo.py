@@ -59,15 +59,19 @@ def take_turn(
     own = Task(circuit, modes, frequency_hz, num_desired, noise_power, gain_scale)
     choice = Choice(own, whole.pins, whole.shortlist, whole.mailbox, whole.timer)
     walker, shortlist, coder = space.walker, space.shortlist, turns.coders[antenna]
-    was_set = turns.is_set[antenna] != 0
+    was_set, improves = turns.is_set[antenna] != 0, allowed.num_moves or allowed.most_iterations
     empty(shortlist)
     if was_set:
         consider(choice, coder, np.inf, PREVIOUS)
     if stack_entries(space, choice, plan, float(allowed.num_moves), allowed.until_ns):
-        consider(choice, walker.starts[walker.state.num_starts - 1], np.inf, CODEBOOK)
+        entry = walker.starts[walker.state.num_starts - 1]
+        if not (was_set or improves):  # it has no rival, and so needs no score
+            set_coder(turns, antenna, entry)
+            return True
+        consider(choice, entry, np.inf, CODEBOOK)
     if shortlist.scores[0] >= 0 and shortlist.stages[0] == PREVIOUS:
         push_start(walker, coder)
-    if allowed.num_moves or allowed.most_iterations:
+    if improves:
         improve(
             space,
             choice,

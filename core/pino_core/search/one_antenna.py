@@ -9,10 +9,9 @@ import numpy as np
 
 from pino_core.codebook.index import look_up
 from pino_core.physics.coder import PinArray
-from pino_core.physics.direct_solve import squared_norm
+from pino_core.physics.direct_solve import is_flat, squared_norm
 from pino_core.physics.form import Form, build_form
 from pino_core.physics.shortlist import Shortlist, copy_pinned, holds, note
-from pino_core.physics.sketch import sample
 from pino_core.physics.task import Task, measure
 from pino_core.pino.probes import Probes, begin, iterate, start_near
 from pino_core.search import budget
@@ -24,9 +23,7 @@ from pino_core.support.arrays import Bits
 from pino_core.support.clock import Timer, is_over, read_clock
 from pino_core.support.jit import fused, kernel, tight_kernel
 
-_LOOK_UP_ROWS = 12  # a scene's entries are ranked on about this many of its channels
 _NULL_DEPTH, _LEAST_STARTS_TO_DEEPEN = 0.05, 8
-_NUM_PINO_STARTS = 2
 
 
 class Allowance(NamedTuple):
@@ -57,13 +54,11 @@ def stack_entries(
     There are about as many as `num_moves` can walk from. With none, the start is all open.
     """
     task, walker, size = choice.task, space.walker, len(choice.pins)
-    _, count, num_rows, _ = task.modes.shape
+    count = len(task.frequency_hz)
     index = space.codebook.channels
     share = budget.LOOK_UP_SHARE if count == 1 else budget.WIDEBAND_LOOK_UP_SHARE
-    if len(space.codebook.scenes.packed) and (count > 1 or task.circuit.impedance.shape[1] > 1):
+    if len(space.codebook.scenes.packed) and (count > 1 or not is_flat(task.circuit)):
         index = space.codebook.scenes
-    if count > 1 and count * num_rows > _LOOK_UP_ROWS:
-        task = sample(task, max(_LOOK_UP_ROWS // num_rows, 1), True)
     num_starts = int(min(max(num_moves * plan.num_threads / size, 1.0), MOST_STARTS))
     if count == 1 and num_starts >= _LEAST_STARTS_TO_DEEPEN:
         task = _with_shallow_nulls(task)
@@ -135,9 +130,8 @@ def _iterate(probes: Probes, walker: Walker, choice: Choice, form: Form, allowed
         if values[rank] >= 0:
             score = np.expm1(values[rank] * np.log(2.0)) if form.has_rate else values[rank]
             consider(choice, coders[rank], _in_units(choice.task, score), PINO)
-    for rank in range(_NUM_PINO_STARTS - 1, -1, -1):
-        if values[rank] >= 0:
-            push_start(walker, coders[rank])
+    if values[0] >= 0:
+        push_start(walker, coders[0])
     return count
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from pino_core.physics.coder import FREE, PinArray
-from pino_core.physics.shortlist import copy, copy_pinned
+from pino_core.physics.shortlist import are_same, copy, copy_pinned
 from pino_core.search.tableau import Tableau, flip, open_all, score_neighbours, value
 from pino_core.support.arrays import Bits
 from pino_core.support.clock import Timer, is_over
@@ -106,8 +106,11 @@ def begin_walks(walker: Walker, num_moves: int, until_ns: int) -> None:
 
 @tight_kernel
 def push_start(walker: Walker, coder: Bits) -> None:
-    """Have the next walk start from this coder."""
-    place = min(walker.state.num_starts, MOST_STARTS - 1)
+    """Have the next walk start from this coder, unless it already would."""
+    count = walker.state.num_starts
+    if count and are_same(walker.starts[count - 1], coder):
+        return
+    place = min(count, MOST_STARTS - 1)
     copy(coder, walker.starts[place])
     walker.state.num_starts = place + 1
 

@@ -129,13 +129,13 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(
-    network: Network, codebook: Codebook, precision: NDArray[Any], circuit: Circuit
+    network: Network, codebook: Codebook, precision: NDArray[Any], objective: int
 ) -> Workspace:
-    """`circuit` is the one for the antenna's own frequency."""
+    """`objective` is a value of `Circuit.objective`, which need not be the network's."""
     space = Workspace(
         network.aperture,
-        circuit,
-        network.band_circuit,
+        network.circuit._replace(objective=objective),
+        network.band_circuit._replace(objective=objective),
         Codebook(box(codebook.channels), box(codebook.scenes)),
         network.form_unit,
         box(new_walker(network.num_switches, precision.dtype)),

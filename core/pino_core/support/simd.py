@@ -7,7 +7,7 @@ start of a C-ordered array of any shape, and are not bounds-checked.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,12 +63,18 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array_type, offset_type = signature.args[:2]
+def _address(context: Any, builder: Any, kinds: Any, args: Any, count: int = LANES) -> Any:
+    """That of `count` elements of the first argument, from the second on."""
+    array_type, offset_type = kinds[:2]
     data = context.make_array(array_type)(context, builder, args[0]).data
     element = builder.gep(data, [context.cast(builder, args[1], offset_type, types.intp)])
-    vector = ir.VectorType(context.get_data_type(array_type.dtype), LANES)
+    vector = ir.VectorType(context.get_data_type(array_type.dtype), count)
     return builder.bitcast(element, vector.as_pointer())
+
+
+def _pick(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
+    order = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
+    return builder.shuffle_vector(vector, vector, order)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: _VectorType) -> Any:
@@ -88,24 +94,50 @@ def _common_type(*operands: Any) -> _VectorType | None:
 
 @intrinsic
 def load(_typing: Any, array: Any, offset: Any) -> Any:
-    """Eight elements from `offset` on. Signed integers are converted to float32."""
-    is_integer = isinstance(array.dtype, types.Integer)
-    result = _VectorType(types.float32 if is_integer else array.dtype)
-
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, args), align=1)
-        return builder.sitofp(value, context.get_value_type(result)) if is_integer else value
+        return builder.load(_address(context, builder, signature.args, args), align=1)
 
-    return result(array, offset), emit
+    return _VectorType(array.dtype)(array, offset), emit
 
 
 @intrinsic
 def store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=1)
+        builder.store(args[2], _address(context, builder, signature.args, args), align=1)
         return context.get_dummy_value()
 
     return types.none(array, offset, _VectorType(array.dtype)), emit
+
+
+@intrinsic
+def add_pairs(_typing: Any, pairs: Any, offset: Any, factors: Any, at: Any, total: Any) -> Any:
+    """An int32 `total` plus x·a + y·b, for eight int8 `pairs` (x, y) and int16 `factors` (a, b).
+
+    It is written so that LLVM makes one instruction of the products and their sum on x86.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given, two = (
+            builder.load(_address(context, builder, signature.args[n:], args[n:], count), align=1)
+            for n, count in ((0, CELL), (2, 2))
+        )
+        wide = ir.VectorType(_INT32, CELL)
+        repeated = _pick(builder, two, [0, 1] * LANES)
+        products = builder.mul(builder.sext(given, wide), builder.sext(repeated, wide))
+        first, second = (_pick(builder, products, range(n, CELL, 2)) for n in (0, 1))
+        return builder.add(args[4], builder.add(first, second))
+
+    return total(pairs, offset, factors, at, total), emit
+
+
+@intrinsic
+def to_single(_typing: Any, integers: Any) -> Any:
+    result = _VectorType(types.float32)
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.sitofp(args[0], context.get_value_type(result))
+
+    return result(integers), emit
 
 
 @intrinsic
@@ -130,7 +162,7 @@ def prefetch(array: NDArray[Any]) -> None:
 
 @intrinsic
 def splat(_typing: Any, scalar: Any) -> Any:
-    """A float in every lane, at its own precision."""
+    """A number in every lane, at its own precision."""
     result = _VectorType(scalar)
 
     def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
@@ -183,8 +215,7 @@ def largest(_typing: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         value = args[0]
         for distance in (4, 2, 1):
-            order = ir.Constant(ir.VectorType(_INT32, LANES), [n ^ distance for n in range(LANES)])
-            other = builder.shuffle_vector(value, value, order)
+            other = _pick(builder, value, [n ^ distance for n in range(LANES)])
             value = builder.select(builder.fcmp_ordered(">", value, other), value, other)
         return builder.extract_element(value, _INT32(0))
 
@@ -261,6 +292,7 @@ _define((operator.sub, operator.isub), _arithmetic("fsub"), False)
 _define((operator.mul, operator.imul), _arithmetic("fmul"), False)
 _define((operator.truediv,), _arithmetic("fdiv"), False)
 _define((operator.lt,), _comparison("<"), True)
+_define((operator.le,), _comparison("<="), True)
 _define((operator.gt,), _comparison(">"), True)
 _define((operator.eq,), _comparison("=="), True)
 _define((operator.and_,), ir.IRBuilder.and_, True)

@@ -104,6 +104,16 @@ def test_a_scenes_entries_are_ranked_by_their_responses_across_the_band(model):
     assert at_mid_band < 0.97 < 0.99 < across_the_band
 
 
+def test_a_scenes_best_entries_are_ranked_on_the_subcarriers_that_the_scan_left_out(model):
+    entries, rng = load_entries(model), np.random.default_rng(4)
+    index = new_codebook(model.network, entries, entries).scenes
+    for _ in range(8):
+        scene = rayleigh_scene(rng, 72, subcarrier_hz=index.frequency_hz, num_interferers=2)
+        problem = Problem(model.network, scene)
+        rates = problem.rates(best_entries(index, problem, 8))
+        assert rates == pytest.approx(np.sort(rates)[::-1], rel=0.03)
+
+
 def test_a_look_up_keeps_pins_and_prefers_entries_that_already_do(model):
     codebook, pins = load_codebook(model), Pins(open=(8,), short=(20,))
     pinned, forced = [], []

@@ -29,6 +29,7 @@ from pino_core.search.tableau import (
     score_neighbours,
     value,
 )
+from pino_core.search.tabu import new_walker, push_start
 from pino_core.search.workspace import Plan
 from pino_core.support.errors import InputError
 from tests import oracle
@@ -207,3 +208,10 @@ def test_the_reserve_settles_at_a_high_quantile_and_one_stall_hardly_moves_it():
     reserve.note(10**10)
     assert 10**7 - reserve.stop_ns(0, 10**7) < 1.5 * kept_ns[-1]
     assert reserve.stop_ns(0, 100_000) == 50_000
+
+
+def test_no_start_is_walked_from_twice_in_a_row():
+    walker = new_walker(3, np.float32)
+    for coder in ([0, 1, 1], [0, 1, 1], [1, 1, 0], [1, 1, 0]):
+        push_start(walker, np.array(coder, np.uint8))
+    assert walker.starts[: walker.state.num_starts].tolist() == [[0, 1, 1], [1, 1, 0]]

@@ -115,6 +115,16 @@ def test_with_no_bundle_and_no_time_the_answer_is_well_matched(bare, method, pin
     assert coder[[q - 1 for q in (*pins.open, *pins.short)]].sum() == len(pins.open)
 
 
+def test_the_well_matched_coder_stays_so_across_the_band(bare):
+    antenna = bare.model.network.antenna
+    coder = optimize(bare, channel=CHANNELS[0], max_moves=0).coder
+    mean_gains = [  # over Rayleigh channels: the sum of the gains on each direction alone
+        sum(oracle.gain(antenna.at(at_hz), g, coder, "realized") for g in np.eye(144))
+        for at_hz in antenna.band_hz[::4]
+    ]
+    assert min(mean_gains) > 1.85
+
+
 def test_a_short_update_of_an_unchanged_scene_is_never_worse_than_the_last(engine):
     for n in range(12):
         request = {"scene": wide(200, snr_db=20, num_interferers=1), "link_id": f"same {n}"}
@@ -259,6 +269,13 @@ def test_blas_has_one_thread_during_a_request_and_is_then_restored(engine, monke
         with pytest.raises(InputError):
             optimize(engine, **INPUTS["pilots"], pins=Pins(open=(99,)))
         assert (seen, threads()) == ([{1}, {1}], {2})
+
+
+def test_a_later_start_is_spared_scipys_slow_imports(engine):
+    code = "import sys, pino_antenna as p; p.Engine(p.load_model(objective='realized')).close()"
+    code += "; print({'scipy.interpolate', 'scipy.linalg'} & set(sys.modules))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout.strip() == "set()", done.stderr
 
 
 def test_no_request_loads_a_kernel_or_a_module():
