@@ -10,7 +10,6 @@ from pino_core.channels.scene import Scene
 from pino_core.estimation.tracker import Tracker
 from pino_core.io.codebook_file import load_codebook
 from pino_core.io.model import Model
-from pino_core.physics.coder import count_changes
 from pino_core.physics.problem import Problem, result_of
 from pino_core.physics.result import Result
 from pino_core.search.anytime import Search
@@ -138,7 +137,7 @@ class Engine:
         plan = self._stages.plan(update, started_ns, rng or self._rng)
         link = self._links.get(link_id) if link_id else NEW_LINK
         given: Any = update.channel if update.scene is None else update.scene
-        tracked = next_pilot_coders = None
+        tracked = None
         if update.pilots is not None:
             until_ns = started_ns + int(ESTIMATING_SHARE * (plan.stop_ns - started_ns))
             with ONE_BLAS_THREAD:
@@ -146,43 +145,34 @@ class Engine:
                     update.pilots, link.estimate, link.coder, until_ns, cancellation
                 )
             given = tracked.channel
-        found = self._stages.run(update, given, link.pino, plan, cancellation)
+        outcome, state, how = self._stages.run(update, given, link, plan, cancellation)
 
-        outcome = found.outcome
-        is_mimo = isinstance(given, Scene) and given.is_mimo
+        is_mimo = has_rate = False
+        if isinstance(given, Scene):
+            is_mimo, has_rate = given.is_mimo, bool(given.noise_power)
         coder = outcome.coders[0] if is_mimo else outcome.coders[0, 0]
         measures: Sequence[float] = outcome.measures
         if tracked is not None:
-            next_pilot_coders = self._tracker.next_pilot_coders(tracked, coder)
+            how["warnings"] = tracked.warnings
+            how["next_pilot_coders"] = self._tracker.next_pilot_coders(tracked, coder)
             if tracked.expected is not None:
                 measures = Problem(search.network, tracked.expected).measure(coder)
         if link_id:
             estimate = (
                 tracked.estimate if tracked else self._tracker.from_channel(given, link.estimate)
             )
-            self._links.put(link_id, LinkState(coder, found.state, estimate))
-        last = link.coder if update.applied_coder is None else found.applied
+            self._links.put(link_id, LinkState(coder, state, estimate))
+        phase = "search" if plan.max_moves else "pino"
+        if how["stopped_by"] == "converged":
+            phase = "exact"
         ended_ns = now_ns()
-        how = {
-            "stage": found.stage,
-            "stopped_by": found.stopped_by,
-            "is_optimal": found.is_optimal,
-            "num_moves": outcome.num_moves,
-            "pino_iterations": found.iterations,
-            "warm_started": link is not NEW_LINK,
-            "backend": found.backend,
-            "num_changed": None if last is None else count_changes(last, coder),
-            "warnings": tracked.warnings if tracked else (),
-            "next_pilot_coders": next_pilot_coders,
-            "antenna_id": self._antenna_id,
-            "elapsed_ms": (ended_ns - started_ns) / 1e6,
-            "stage_ms": {
-                "prepare": (outcome.prepared_ns - started_ns) / 1e6,
-                "look_up": (outcome.looked_up_ns - outcome.prepared_ns) / 1e6,
-                found.phase: (ended_ns - outcome.looked_up_ns) / 1e6,
-            },
+        how["antenna_id"], how["elapsed_ms"] = self._antenna_id, (ended_ns - started_ns) / 1e6
+        how["stage_ms"] = {
+            "prepare": (outcome.prepared_ns - started_ns) / 1e6,
+            "look_up": (outcome.looked_up_ns - outcome.prepared_ns) / 1e6,
+            phase: (ended_ns - outcome.looked_up_ns) / 1e6,
         }
-        result = result_of(coder.copy(), measures, found.has_rate, how)
+        result = result_of(coder.copy(), measures, has_rate, how)
         if plan.stop_ns != NEVER_NS:
             search.reserve.note(now_ns() - outcome.due_ns)
         return result

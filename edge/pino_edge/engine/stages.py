@@ -1,11 +1,11 @@
 """What comes before an update's compiled call: its plan, trying every coder, and a hand-over."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pino_core.physics.coder import Pins, apply_pins, as_coders
+from pino_core.physics.coder import Pins, apply_pins, as_coders, count_changes
 from pino_core.physics.problem import Problem
 from pino_core.physics.projection import RawScene, raw_scene
 from pino_core.search.anytime import Search, draw_seed
@@ -17,6 +17,7 @@ from pino_core.support.arrays import Bits
 from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, Cancellation, Timer
 from pino_core.support.errors import InputError
 from pino_edge.engine.blas import ONE_BLAS_THREAD
+from pino_edge.engine.links import NEW_LINK, LinkState
 from pino_edge.engine.settings import EngineSettings
 from pino_edge.engine.update import Update
 from pino_edge.pino.backends.selection import COMPILED, Selection
@@ -24,26 +25,6 @@ from pino_edge.pino.hand_over import Request, hand_over, is_worth_waking
 from pino_edge.pino.state import PinoState
 
 _MOST_IMPROVEMENT_DB = 300
-
-
-class Answer(NamedTuple):
-    """An `Outcome`, with what its link is to remember and what its `Result` is to say.
-
-    Attributes:
-        applied: (R, Q) the update's applied coder, checked; no rows if it gave none.
-        phase: the name of the last phase's time.
-    """
-
-    outcome: Outcome
-    state: PinoState | None
-    applied: Bits
-    has_rate: bool
-    stage: str
-    phase: str
-    stopped_by: str
-    is_optimal: bool
-    iterations: int
-    backend: str
 
 
 class Stages:
@@ -86,13 +67,16 @@ class Stages:
         self,
         update: Update,
         given: Any,
-        state: PinoState | None,
+        link: LinkState,
         plan: Plan,
         cancellation: Cancellation | None,
-    ) -> Answer:
-        """`given` is the channel or scene, and `state` the link's."""
+    ) -> tuple[Outcome, PinoState | None, dict[str, Any]]:
+        """Solve the channel or scene `given`.
+
+        Returns the outcome, what the link is to remember, and the `Result`'s fields that say how.
+        """
         search, backends, network = self._search, self._backends, self._search.network
-        wanted, pins, job = self._settings.pins, self._pins, None
+        wanted, pins, state, job = self._settings.pins, self._pins, link.pino, None
         raw, cancellation = raw_scene(given, network.num_angles), cancellation or NEVER_CANCELLED
         if update.pins.open or update.pins.short:
             wanted |= update.pins
@@ -105,7 +89,6 @@ class Stages:
             known = known._replace(applied=_applied(update.applied_coder, raw, len(pins)))
         if not plan.looks_up:
             known = known._replace(spare=search.well_matched(pins))
-        phase = "search" if plan.max_moves else "pino"
         stopped_by = "work" if plan.stop_ns == NEVER_NS else "budget"
 
         if (self._is_small or pins is not self._pins) and update.method == "auto":
@@ -113,7 +96,7 @@ class Stages:
             if proven is not None:
                 known = known._replace(spare=proven, spare_stage=EXACT)
                 plan = plan._replace(max_moves=0, max_iterations=0, looks_up=False)
-                phase, stopped_by = "exact", "converged"
+                stopped_by = "converged"
         host = backends.host if backends and plan.max_iterations else None
         if host and is_worth_waking(host, plan.stop_ns - search.clock.now_ns()):
             problem = Problem(network, given, wanted)
@@ -144,18 +127,18 @@ class Stages:
             advised_modes = outcome.modes if is_advised else state and state.advised_modes
             own_mailbox = job.mailbox if job else state and state.mailbox
             state = PinoState(outcome.coders, outcome.modes, advised_modes, own_mailbox)
-        return Answer(
-            outcome,
-            state,
-            known.applied,
-            raw.noise_power > 0,
-            stage,
-            phase,
-            stopped_by,
-            known.spare_stage == EXACT and outcome.measures[0] >= outcome.best_score,
-            iterations,
-            backend,
-        )
+        last = link.coder if update.applied_coder is None else known.applied
+        how = {
+            "stage": stage,
+            "stopped_by": stopped_by,
+            "is_optimal": known.spare_stage == EXACT and outcome.measures[0] >= outcome.best_score,
+            "num_moves": outcome.num_moves,
+            "pino_iterations": iterations,
+            "backend": backend,
+            "warm_started": link is not NEW_LINK,
+            "num_changed": None if last is None else count_changes(last, outcome.coders[0]),
+        }
+        return outcome, state, how
 
     def _prove(
         self, given: Any, raw: RawScene, pins: Pins, plan: Plan, cancellation: Cancellation
