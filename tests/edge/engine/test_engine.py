@@ -82,10 +82,15 @@ def test_the_built_in_realized_bundle_is_sifted_and_so_holds_the_proven_optima(t
     assert np.isclose(gains, best, rtol=1e-6).mean() >= 0.95
 
 
-def test_the_built_in_realized_bundle_knows_the_band(timed):
+@pytest.mark.parametrize("count", [0, 1], ids=["alone", "with an interferer"])
+def test_the_built_in_realized_bundle_knows_the_band(timed, count):
+    """It takes hundreds of scenes, since a mean of twenty varies by as much as the gain."""
     network, codebook = timed.model.network, load_codebook(timed.model)
     rng, at_hz = np.random.default_rng(5), np.linspace(2.36e9, 2.44e9, 17)
-    problems = [Problem(network, rayleigh_scene(rng, 72, subcarrier_hz=at_hz)) for _ in range(20)]
+    scenes = (
+        rayleigh_scene(rng, 72, subcarrier_hz=at_hz, num_interferers=count) for _ in range(300)
+    )
+    problems = [Problem(network, scene) for scene in scenes]
     with_scenes, without = (
         np.mean([search.solve(problem, rng).rate for problem in problems])
         for search in (
