@@ -17,6 +17,7 @@ HOST_SHARE = 0.75  # for a back end on its own thread, beside all the rest
 LOOK_UP_SHARE, WIDEBAND_LOOK_UP_SHARE = 0.25, 0.35
 PINO_SHARE = 0.015  # beside search, whose moves find more for their time
 FIRST_ITERATION_SHARE = 0.1  # of the budget: one iteration is made if it needs no more than this
+SCENE_ITERATION_SHARE = 0.33  # and, on a scene, no more than this of the time that is left
 SOLVING_SHARE = 0.05  # for solving a sketch's best coders on the whole scene
 
 _QUANTILE, _STEP, _MARGIN = 0.8, 0.2, 1.25

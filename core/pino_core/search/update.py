@@ -169,19 +169,34 @@ def _allow(best: Answer, choice: Choice, plan: Plan, most_solved: int) -> tuple[
 
     Each of those solves is expected to take as long as the last.
     """
-    progress, size = best.progress, len(best.pins)
+    progress = best.progress
     now_ns = progress.looked_up_ns = read_clock(best.timer.clock)
     progress.start_score = best.measures[0]
     spare_ns = budget.SOLVING_SHARE * max(plan.stop_ns - now_ns, 0)
     num_solved = int(min(1 + spare_ns / (progress.solve_ns + 1), most_solved))
     until_ns = plan.stop_ns - num_solved * progress.solve_ns
     iterates = plan.max_iterations > 0
-    if plan.max_moves and plan.stop_ns != NEVER_NS:  # PINO must share the time with search
-        moves = count_frequencies(choice.task) * budget.moves_an_iteration(size)
-        most_ns = budget.FIRST_ITERATION_SHARE * plan.budget_ns
-        iterates &= now_ns < until_ns and moves * budget.nominal_move_ns(size) <= most_ns
+    if plan.max_moves and plan.stop_ns != NEVER_NS:
+        iterates &= _has_time_for_pino(best, choice.task, plan.budget_ns, until_ns - now_ns)
     iterations = (1, plan.max_iterations) if iterates else (0, 0)
     return Allowance(until_ns, plan.max_moves, *iterations), num_solved
+
+
+@fused
+def _has_time_for_pino(best: Answer, sketch: Task, budget_ns: int, left_ns: int) -> bool:
+    """Whether one iteration is to be made beside search.
+
+    A scene's start gains much from its first walks, so there the iteration must also leave them
+    time on this processor. At each frequency, it costs about an exact solve for each probe.
+    """
+    task, size, num_frequencies = best.task, len(best.pins), count_frequencies(sketch)
+    nominal_ns = num_frequencies * budget.moves_an_iteration(size) * budget.nominal_move_ns(size)
+    expected_ns = 0.0
+    if task.modes.size > task.modes.shape[3]:
+        each_ns = best.progress.solve_ns / (len(best.coders) * count_frequencies(task))
+        expected_ns = LANES * num_frequencies * each_ns
+    fits_budget = nominal_ns <= budget.FIRST_ITERATION_SHARE * budget_ns
+    return fits_budget and expected_ns < budget.SCENE_ITERATION_SHARE * left_ns
 
 
 @fused

@@ -139,6 +139,16 @@ def test_pino_takes_little_from_a_default_request(engine):
         assert auto.num_moves > 0.97 * search.num_moves
 
 
+def test_on_a_slow_processor_a_scene_keeps_its_time_for_search():
+    """Here an exact solve takes 40 µs, so an iteration would take a third of a millisecond."""
+    with Engine(load_model(objective="realized"), clock=VirtualClock(40_000)) as engine:
+        short, long = (optimize(engine, **INPUTS["interference"], budget_ms=ms) for ms in (1.2, 9))
+        channel = optimize(engine, **INPUTS["channel"], budget_ms=1.2)
+    assert short.pino_iterations == 0 < short.num_moves
+    assert long.pino_iterations > 0
+    assert channel.pino_iterations > 0
+
+
 def test_a_default_request_that_waited_long_still_iterates(engine):
     started_ns = engine._clock.now_ns() - 9_000_000
     result = engine.optimize(Update(channel=CHANNELS[0]), started_ns=started_ns)
