@@ -21,15 +21,14 @@ import numpy as np
 from pino_core.physics.coder import FREE
 from pino_core.physics.direct_solve import power
 from pino_core.search.exact.tree import (
-    Deadline,
     Incumbent,
     Tree,
-    must_stop,
     new_scratch,
     scrambled,
     verify,
 )
 from pino_core.support.arrays import Complex, Integers, Real, Single
+from pino_core.support.clock import Timer, is_over
 from pino_core.support.jit import fused, kernel, signed, unsigned
 from pino_core.support.simd import LANES, fill, load, store, zeros_like
 
@@ -160,7 +159,8 @@ def prune(
     bits: int,
     blocks: tuple[int, int],
     best: Incumbent,
-    deadline: Deadline,
+    timer: Timer,
+    until_ns: int,
 ) -> tuple[int, int]:
     """Verify each coder of a run of blocks that no bound rules out.
 
@@ -198,7 +198,7 @@ def prune(
                     waiting[num_waiting, 2] = plane
                     num_waiting += not reaches[plane] < 1
             if num_nodes % _NODES_A_READING == 0:
-                if must_stop(deadline):
+                if is_over(timer, until_ns):
                     return block, num_nodes
                 if num_nodes * _CODERS_A_NODE > (block - blocks[0] + _SPARE_BLOCKS) << bits:
                     return block, -1

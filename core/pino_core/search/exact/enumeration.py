@@ -5,7 +5,7 @@ from pino_core.physics.problem import Problem
 from pino_core.physics.projection import RawScene
 from pino_core.physics.switched_network import Network
 from pino_core.search.exact.screen import BLOCK_BITS, FLOAT64, new_tally, screen
-from pino_core.search.exact.tree import SHORT, Deadline, Tree, coder_of
+from pino_core.search.exact.tree import SHORT, Tree, coder_of
 from pino_core.search.exact.tree_builder import (
     TreeBase,
     TreeBuilder,
@@ -13,7 +13,14 @@ from pino_core.search.exact.tree_builder import (
     no_incumbent,
 )
 from pino_core.support.arrays import Bits
-from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, SYSTEM_CLOCK, Cancellation, Clock
+from pino_core.support.clock import (
+    NEVER_CANCELLED,
+    NEVER_NS,
+    SYSTEM_CLOCK,
+    Cancellation,
+    Clock,
+    Timer,
+)
 
 _MOST_FREE = 32  # more take longer than the longest budget
 _TRIAL_FREE = 14
@@ -57,9 +64,9 @@ class Enumeration:
     ) -> tuple[Bits, bool]:
         num_free, best = count_free(tree.pins), no_incumbent(1)
         blocks = range(1 << max(num_free - BLOCK_BITS, 0))
-        limit = Deadline(deadline_ns, self._clock.state, cancellation.flag)
+        timer = Timer(self._clock.state, cancellation.flag)
         precision = FLOAT64._replace(num_dropped=base.count_weak(_WEAK_MODE))
-        end = screen(tree, num_free, blocks, (precision,), best, limit, new_tally())
+        end = screen(tree, num_free, blocks, (precision,), best, timer, deadline_ns, new_tally())
         return coder_of(best.codes[0], tree.pins), end == blocks.stop
 
 

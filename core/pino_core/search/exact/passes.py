@@ -11,7 +11,7 @@ from pino_core.physics.switched_network import Network
 from pino_core.search.exact import screen
 from pino_core.search.exact.bound import branching_order, new_bound
 from pino_core.search.exact.checkpoint import Checkpoint, Mark
-from pino_core.search.exact.tree import Deadline, Incumbent, Tree, coder_of, verify_each
+from pino_core.search.exact.tree import Incumbent, Tree, coder_of, verify_each
 from pino_core.search.exact.tree_builder import (
     TreeBase,
     TreeBuilder,
@@ -20,7 +20,7 @@ from pino_core.search.exact.tree_builder import (
     no_incumbent,
 )
 from pino_core.search.exact.work import Outcome, Pruning, Work, pruned_bits
-from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, SYSTEM_CLOCK
+from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, SYSTEM_CLOCK, Timer
 
 _LEAST_PRUNED = 24  # free switches: with fewer, the bound does not pay for its start
 _WEAK_MODE, _FAINT_MODE = 0.05, 1e-4  # of the strongest: screening first tries without weaker ones
@@ -129,9 +129,9 @@ class Planner:
 
 def best_of(tree: Tree, codes: Iterable[int]) -> Incumbent:
     best = no_incumbent(tree.num_channels)
-    never = Deadline(NEVER_NS, SYSTEM_CLOCK.state, NEVER_CANCELLED.flag)
+    timer = Timer(SYSTEM_CLOCK.state, NEVER_CANCELLED.flag)
     for code in codes:
-        verify_each(tree, code, code + 1, best, never)
+        verify_each(tree, code, code + 1, best, timer, NEVER_NS)
     return best
 
 

@@ -30,11 +30,9 @@ from pino_core.search.exact.traversal import (
 )
 from pino_core.search.exact.tree import (
     OPEN,
-    Deadline,
     Incumbent,
     Scratch,
     Tree,
-    must_stop,
     new_scratch,
     output_power,
     reduce,
@@ -44,6 +42,7 @@ from pino_core.search.exact.tree import (
     verify_each,
 )
 from pino_core.support.arrays import Integers, Real
+from pino_core.support.clock import Timer, is_over
 from pino_core.support.jit import fused, kernel, signed
 from pino_core.support.simd import CELL, LANES, zeros_like
 
@@ -98,7 +97,8 @@ def screen(
     blocks: range,
     precisions: Sequence[Precision],
     best: Incumbent,
-    deadline: Deadline,
+    timer: Timer,
+    until_ns: int,
     tally: Real,
 ) -> int:
     """Try the coders of a run of blocks, and return the first block that is not finished."""
@@ -107,18 +107,18 @@ def screen(
     while block < blocks.stop:
         if not precisions or bits < LANE_BITS + LEAF_LEVELS:
             first = scrambled(block, num_free - bits) << bits
-            if not verify_each(tree, first, first + (1 << bits), best, deadline):
+            if not verify_each(tree, first, first + (1 << bits), best, timer, until_ns):
                 break
             block += 1
             continue
         block, status = _screen(
-            tree, num_free, block, blocks.stop, precisions[0], best, deadline, tally
+            tree, num_free, block, blocks.stop, precisions[0], best, timer, until_ns, tally
         )
         if status != _DOUBTFUL:
             break
         tally[NUM_REDONE] += 1
         again = range(block, block + 1)
-        if screen(tree, num_free, again, precisions[1:], best, deadline, tally) == block:
+        if screen(tree, num_free, again, precisions[1:], best, timer, until_ns, tally) == block:
             break
         block += 1
     return block
@@ -132,7 +132,8 @@ def _screen(
     end: int,
     precision: Precision,
     best: Incumbent,
-    deadline: Deadline,
+    timer: Timer,
+    until_ns: int,
     tally: Real,
 ) -> tuple[int, int]:
     """The block at which screening ended, and why."""
@@ -170,9 +171,9 @@ def _screen(
                     num_verified += 1
                     if num_verified > precision.most_verified:
                         return block, _DOUBTFUL
-                    if must_stop(deadline):
+                    if is_over(timer, until_ns):
                         return block, _STOPPED
-            if must_stop(deadline):
+            if is_over(timer, until_ns):
                 return block + (last + 1 == num_visits), _STOPPED
             visit = last + 1
     return end, _FINISHED

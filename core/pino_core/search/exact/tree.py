@@ -17,7 +17,7 @@ import numpy as np
 from pino_core.physics.coder import FREE, PinArray
 from pino_core.physics.direct_solve import power
 from pino_core.support.arrays import Bits, Complex, Integers, Real
-from pino_core.support.clock import read_clock
+from pino_core.support.clock import Timer, is_over
 from pino_core.support.jit import fused, kernel, signed, tight_kernel, unsigned
 
 MAX_FREE_SWITCHES = 62
@@ -50,14 +50,6 @@ class Incumbent(NamedTuple):
     codes: Integers
 
 
-class Deadline(NamedTuple):
-    """When a kernel must stop: at a time on `Clock.state`, or when a `Cancellation.flag` is set."""
-
-    at_ns: int
-    clock: Integers
-    cancelled: Integers
-
-
 @kernel
 def coder_of(code: int, pins: PinArray) -> Bits:
     states = np.empty(len(pins), np.int8)
@@ -69,11 +61,6 @@ def coder_of(code: int, pins: PinArray) -> Bits:
 def scrambled(block: int, num_bits: int) -> int:
     """The prefix of the `block`-th block. The first few are a fair sample of them all."""
     return int(unsigned(block) * unsigned(_SCRAMBLE) & unsigned((1 << num_bits) - 1))
-
-
-@fused
-def must_stop(deadline: Deadline) -> bool:
-    return read_clock(deadline.clock) >= deadline.at_ns or deadline.cancelled[0] != 0
 
 
 @fused
@@ -174,11 +161,13 @@ def verify(tree: Tree, code: int, best: Incumbent, scratch: Scratch) -> bool:
 
 
 @kernel
-def verify_each(tree: Tree, first: int, end: int, best: Incumbent, deadline: Deadline) -> bool:
+def verify_each(
+    tree: Tree, first: int, end: int, best: Incumbent, timer: Timer, until_ns: int
+) -> bool:
     """`verify` a run of codes. False if the deadline came first."""
     scratch = new_scratch(tree)
     for code in range(first, end):
         verify(tree, code, best, scratch)
-        if must_stop(deadline) and code + 1 < end:
+        if is_over(timer, until_ns) and code + 1 < end:
             return False
     return True

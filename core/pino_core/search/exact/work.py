@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from pino_core.search.exact import bound, screen
 from pino_core.search.exact.bound import Bound
-from pino_core.search.exact.tree import Deadline, Incumbent, Tree
+from pino_core.search.exact.tree import Incumbent, Tree
 from pino_core.search.exact.tree_builder import count_free
 from pino_core.support.arrays import Integers, Real
-from pino_core.support.clock import NEVER_NS, Cancellation, Clock
+from pino_core.support.clock import NEVER_NS, Cancellation, Clock, Timer
 
 _LEAST_PREFIX_BITS = 4  # so that a small pass can still be shared among cores
 
@@ -74,12 +74,16 @@ def run_blocks(shared: Batch, blocks: range) -> Outcome:
     work, clock = shared.work, shared.clock
     best, tally = Incumbent(shared.best.scores.copy(), shared.best.codes.copy()), screen.new_tally()
     started_ns = clock.now_ns()
-    at_ns = min(started_ns + shared.left_ns, NEVER_NS)
-    deadline = Deadline(at_ns, clock.state, shared.cancellation.flag)
+    timer = Timer(clock.state, shared.cancellation.flag)
+    until_ns = min(started_ns + shared.left_ns, NEVER_NS)
     if work.pruning is None:
         num_free, num_nodes = count_free(work.tree.pins), 0
-        end = screen.screen(work.tree, num_free, blocks, work.precisions, best, deadline, tally)
+        end = screen.screen(
+            work.tree, num_free, blocks, work.precisions, best, timer, until_ns, tally
+        )
     else:
         span = (blocks.start, blocks.stop)
-        end, num_nodes = bound.prune(work.tree, *work.pruning, work.bits, span, best, deadline)
+        end, num_nodes = bound.prune(
+            work.tree, *work.pruning, work.bits, span, best, timer, until_ns
+        )
     return Outcome(end, best, tally, clock.now_ns() - started_ns, num_nodes < 0)

@@ -15,13 +15,13 @@ from pino_core.physics.problem import Problem
 from pino_core.physics.switched_network import Network
 from pino_core.search.exact import bound
 from pino_core.search.exact.solver import Exact, ExactSettings
-from pino_core.search.exact.tree import Deadline, coder_of
+from pino_core.search.exact.tree import coder_of
 from pino_core.search.exact.tree_builder import TreeBuilder, no_incumbent
-from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation
+from pino_core.support.clock import NEVER_NS, SYSTEM_CLOCK, Cancellation, Timer
 from tests import oracle
 from tests.core.search.exact.antennas import hard_antenna, pins_leaving
 
-LIMIT = Deadline(NEVER_NS, SYSTEM_CLOCK.state, Cancellation().flag)
+NO_LIMIT = Timer(SYSTEM_CLOCK.state, Cancellation().flag), NEVER_NS
 
 
 def problem_of(antenna, num_free, seed, objective="realized", receiver_ohm=50):
@@ -61,7 +61,7 @@ def test_no_branch_with_a_coder_as_good_as_the_best_so_far_is_ruled_out(
     for block in range(64):
         best = no_incumbent(1)
         best.scores[0] = scores.max() * (1 - 1e-6)
-        assert bound.prune(tree, ellipsoid, order, 4, (block, block + 1), best, LIMIT)[1] > 0
+        assert bound.prune(tree, ellipsoid, order, 4, (block, block + 1), best, *NO_LIMIT)[1] > 0
         found += best.codes[best.scores > scores.max() * (1 - 1e-7)].tolist()
     assert scores.argmax() in found
 
@@ -73,7 +73,7 @@ def test_it_gives_the_answer_of_screening_from_few_nodes(seed):
     screened = Exact(network, ExactSettings(use_bound=False)).solve(problem, rng)
     tree, ellipsoid = bound_of(problem)
     best, order = no_incumbent(1), bound.branching_order(ellipsoid, 3)
-    end, num_nodes = bound.prune(tree, ellipsoid, order, 23, (0, 8), best, LIMIT)
+    end, num_nodes = bound.prune(tree, ellipsoid, order, 23, (0, 8), best, *NO_LIMIT)
     assert coder_of(best.codes[0], problem.pins).tolist() == screened.coder.tolist()
     assert end == 8
     assert 0 < num_nodes < 2**26 / 200
