@@ -47,8 +47,9 @@ def quantise(responses: Complex, scale: float) -> NDArray[np.int8]:
 def to_blocks(rows: NDArray[np.int8]) -> Blocks:
     """Lay quantised rows out for scanning, padded with zeros."""
     blocks = aligned_zeros((num_blocks(len(rows)), rows.shape[1], LANES, 2), np.int8)
+    pairs, slots = rows.view(np.int16), blocks.view(np.int16)  # which NumPy moves in one piece
     for lane in range(LANES):
-        blocks[: len(rows[lane::LANES]), :, lane] = rows[lane::LANES]
+        slots[: len(rows[lane::LANES]), :, lane] = pairs[lane::LANES]
     return blocks
 
 
@@ -150,7 +151,6 @@ def _score_scene(
     factors, weights = queries.factors[symmetry], queries.weights[symmetry]
     count, num_rows = weights.shape
     total = excess = splat(np.float32(0))
-    num_held = 0
     for s in range(unsigned(count)):
         own = queries.nearest[s] * blocks.shape[1] + block
         signal, rest = splat(np.float32(0)), splat(np.float32(noise))
@@ -166,10 +166,10 @@ def _score_scene(
             total += signal
             continue
         # Π(1 + ratio) − 1, so that three subcarriers share a logarithm
-        excess, num_held = excess + signal / rest * (excess + 1), num_held + 1
-        if num_held == 3 or signed(s) == count - 1:
+        excess += signal / rest * (excess + 1)
+        if signed(s) % 3 == 2 or signed(s) == count - 1:
             total += excess if count == 1 else log1p(excess)
-            excess, num_held = splat(np.float32(0)), 0
+            excess = splat(np.float32(0))
     return total
 
 

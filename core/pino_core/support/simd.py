@@ -94,6 +94,8 @@ def _common_type(*operands: Any) -> _VectorType | None:
 
 @intrinsic
 def load(_typing: Any, array: Any, offset: Any) -> Any:
+    """Eight elements of `array`, from `offset` on."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature.args, args), align=1)
 
