@@ -52,9 +52,9 @@ def show_findings(name: str, findings: Iterable[Finding]) -> int:
 
 
 def _command() -> str:
-    """This run's command. Absolute paths are cut to their last part, which suits any checkout."""
+    """This run's command. Paths outside the checkout are cut to their last part."""
     script, *words = (word for word in sys.argv if word != "--publish")
-    words = [re.sub(r"(^|=)/.*/", r"\1", word) for word in words]
+    words = [re.sub(r"(^|=)(/|\.\./)(.*/)?", r"\1", word) for word in words]
     return shlex.join(["python", "-m", f"benchmarks.{Path(script).stem}", *words])
 
 
