@@ -17,6 +17,7 @@ from pino_core.physics.direct_solve import Circuit
 from pino_core.physics.objective import OBJECTIVES, Objective
 from pino_core.physics.projection import Aperture, split_basis
 from pino_core.support.arrays import Bits, Complex, Real
+from pino_core.support.blas import ONE_BLAS_THREAD
 from pino_core.support.errors import InputError
 from pino_core.support.simd import aligned_zeros
 from pino_core.support.units import FREE_SPACE_OHM, format_hz
@@ -36,6 +37,9 @@ class Network:
     Real switches are folded in by a change of port variables, x = v + z_on·i and y = i + v/z_off,
     one of which is zero in each state. So solvers always see ideal switches.
 
+    The weak modes are mostly rounding errors, which vary with BLAS's threads. So it is built with
+    one, and the same antenna always has the same modes within a process.
+
     Attributes:
         impedance: (Q+1, Q+1) Z, in ohms.
         denominator: (rows, Q+1) D: `num_modes` rows if normalized, and one if realized.
@@ -49,6 +53,7 @@ class Network:
         aperture: what kernels need to turn a scene into its modes.
     """
 
+    @ONE_BLAS_THREAD
     def __init__(self, antenna: Antenna, objective: Objective | None = None) -> None:
         self.antenna = antenna
         self.objective = objective or Objective()
@@ -135,6 +140,7 @@ class Network:
         return (antenna.z + np.diag(on_ohm)) @ to_currents, np.ascontiguousarray(radiation)
 
     @functools.cached_property
+    @ONE_BLAS_THREAD
     def band_circuit(self) -> Circuit:
         """Cubics through four frequencies of each piece, halved until they also fit a fifth.
 

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
+from pino_core.support.blas import ONE_BLAS_THREAD
+
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -44,8 +46,12 @@ class LocalWorkers:
     def map(
         self, function: Callable[[Shared, Task], Outcome], shared: Shared, tasks: Sequence[Task]
     ) -> Iterator[Outcome]:
+        def run(task: Task) -> Outcome:
+            with ONE_BLAS_THREAD:
+                return function(shared, task)
+
         pool = ThreadPoolExecutor(self.num_threads)
         try:
-            yield from pool.map(lambda task: function(shared, task), tasks)
+            yield from pool.map(run, tasks)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # an interrupted caller has work to save
