@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pino_core.channels.fading import channel_vector
 from pino_core.channels.scene import Scene
 from pino_core.estimation.following import Followed
 from pino_core.estimation.layout import Layout
@@ -66,13 +65,17 @@ class Sent(NamedTuple):
 
     Attributes:
         frequency_hz: (S,), if they were given.
-        desired: (S, columns, 2K), or a plain channel as it was given.
+        desired: (S, columns, 2K).
         interference: (S, J, 2K).
     """
 
     frequency_hz: Real | None
     desired: NDArray[Any]
     interference: NDArray[Any] | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return self.desired.nbytes + (0 if self.interference is None else self.interference.nbytes)
 
 
 class Estimate(NamedTuple):
@@ -82,7 +85,8 @@ class Estimate(NamedTuple):
         num_updates: the link's, which are its time if the pilots give none.
         time_s: that of the last pilots that gave one.
         sent: the last channel since the last pilots. Its unit and phase need not be theirs, so it
-            stands beside the tracks until the next pilots choose between the two.
+            stands beside the tracks until the next pilots choose between the two. A plain one is
+            left as its `RawScene`'s bytes until then.
         jumps: bit n is set if the channel jumped n updates with pilots ago.
         answers: the link's last few coders, any of which its traffic may have come through.
         turn: the place in the cycle of sounding coders that the next pilots are to start from.
@@ -90,7 +94,7 @@ class Estimate(NamedTuple):
     """
 
     num_updates: int = 0
-    sent: Sent | None = None
+    sent: Sent | bytes | None = None
     time_s: float | None = None
     band: Band | None = None
     desired: Tracks | None = None
@@ -102,10 +106,8 @@ class Estimate(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        if (sent := self.sent) is None:
-            return self.tracked_bytes
-        others = 0 if sent.interference is None else sent.interference.nbytes
-        return self.tracked_bytes + sent.desired.nbytes + others
+        sent = self.sent or b""
+        return self.tracked_bytes + (len(sent) if isinstance(sent, bytes) else sent.nbytes)
 
 
 def sample_of(scene: Scene) -> Sent | None:
@@ -129,12 +131,7 @@ def seeded(
     """A copy that knew at `time` the nearest of the `Sent` vectors, if those have its shape."""
     node_hz = band.layout.node_hz
     (num_pieces, num_sources, num_columns, size), num_nodes = tracks.mean.shape, node_hz.shape[1]
-    if vectors is None:
-        return None
-    if vectors.ndim == 2:  # the matrix H_V
-        vectors = channel_vector(vectors, len(vectors) // 2)
-    vectors = vectors.reshape((1,) * (3 - vectors.ndim) + vectors.shape)
-    if vectors.shape[1:] != (num_sources * num_columns, band.basis.shape[1]):
+    if vectors is None or vectors.shape[1:] != (num_sources * num_columns, band.basis.shape[1]):
         return None
     places = band.layout.pieces.subcarriers
     nearest = places[:, (2 * np.arange(num_nodes) + 1) * places.shape[1] // (2 * num_nodes)]

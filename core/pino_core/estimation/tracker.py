@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pino_core.channels.pilots import DEFAULT_CORRELATION, PilotArrays, Pilots, pilot_arrays
 from pino_core.channels.scene import Scene
@@ -19,6 +18,7 @@ from pino_core.estimation.sounding import Schedule, choose_sounding_coders, good
 from pino_core.estimation.tracks import Tracks
 from pino_core.estimation.unused_bins import used_subcarriers
 from pino_core.physics.coder import Pins
+from pino_core.physics.projection import vector_of
 from pino_core.search.anytime import Search
 from pino_core.support.arrays import Bits, Complex, finite_real
 from pino_core.support.clock import (
@@ -74,12 +74,11 @@ class Tracker:
         self._modes = Modes(self._network, good)
         self._responses = Responses(self._network, self._modes)
 
-    def from_channel(self, channel: ArrayLike | Scene, last: Estimate | None = None) -> Estimate:
-        """What a link knows after an update that gave its checked channel or scene outright."""
-        sent = sample_of(channel) if isinstance(channel, Scene) else Sent(None, np.array(channel))
-        return (
-            Estimate(1, sent) if last is None else Estimate(last.num_updates + 1, sent, *last[2:])
-        )
+    def from_channel(self, channel: bytes | Scene, last: Estimate | None = None) -> Estimate:
+        """What a link knows after an update that gave a scene, or a plain channel's raw bytes."""
+        sent = channel if isinstance(channel, bytes) else sample_of(channel)
+        last = last or _NEW_LINK
+        return tuple.__new__(Estimate, (last.num_updates + 1, sent, *last[2:]))
 
     def from_pilots(
         self,
@@ -206,10 +205,12 @@ class Tracker:
             old = None
         tracks = Tracks.empty(shape, num_nodes, layout.num_modes) if old is None else old.copy()
         rest = (layout.pieces, values, responses, moment, num_pieces, timer, until_ns)
-        if last.sent is not None:
-            vectors = last.sent.desired if source.is_desired else last.sent.interference
+        if (sent := last.sent) is not None:
+            if isinstance(sent, bytes):
+                sent = Sent(None, vector_of(sent, self._network.num_angles)[None, None])
+            vectors = sent.desired if source.is_desired else sent.interference
             sent_at = moment.time - (moment.lead_s if moment.is_timed else 1)
-            if known := seeded(tracks, band, vectors, last.sent.frequency_hz, sent_at):
+            if known := seeded(tracks, band, vectors, sent.frequency_hz, sent_at):
                 followed = follow(known, *rest)
                 if old is None or not followed.is_fresh:
                     return known, followed._replace(has_jumped=False)

@@ -115,11 +115,3 @@ def _all_free(num_switches: int) -> PinArray:
 def apply_pins(coders: Bits, pins: PinArray) -> Bits:
     """A copy of `coders` (..., Q) with each pinned switch in its state."""
     return np.where(pins == FREE, coders, pins).astype(np.uint8)
-
-
-def count_changes(old: Bits, new: Bits) -> int | None:
-    """The switches that differ; None unless the coders are of one size."""
-    if old.size != new.size:
-        return None
-    before, after = int.from_bytes(old.tobytes(), "big"), int.from_bytes(new.tobytes(), "big")
-    return (before ^ after).bit_count()

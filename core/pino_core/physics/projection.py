@@ -21,7 +21,7 @@ _BATCH = 4  # channels that share each fetch of a block of the basis
 Buffer = Any
 """`bytes`, or an array of them with one axis. Kernels are told that it is `bytes`."""
 
-_COMPLEX = (np.dtype(np.complex128), np.dtype(np.complex64))
+_COMPLEX = frozenset(map(np.dtype, (np.complex128, np.complex64)))
 
 
 class Aperture(NamedTuple):
@@ -109,6 +109,11 @@ def raw_scene(given: ArrayLike | Scene, num_angles: int) -> RawScene:
         0 if interference is None else interference.shape[1],
         given.noise_power or 0.0,
     )
+
+
+def vector_of(raw: bytes, num_angles: int) -> NDArray[Any]:
+    """(2K,) the plain channel whose `RawScene.desired` this is."""
+    return np.frombuffer(raw, f"c{len(raw) // (2 * num_angles)}")
 
 
 def _bytes_of(channels: NDArray[Any]) -> Bits:

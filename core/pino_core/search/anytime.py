@@ -17,7 +17,7 @@ from pino_core.search.precision import precision_for
 from pino_core.search.runners import Runner, Team
 from pino_core.search.workspace import STAGES, Plan, new_workspace, nothing_known
 from pino_core.support.arrays import Bits
-from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, SYSTEM_CLOCK, Clock, Timer
+from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, SYSTEM_CLOCK, Clock
 
 # The moves for each switch in a search for a well-matched coder, and the most values of a tableau
 # that they may update: about 0.2 s of them at the start, and 1 ms for new pins in an update.
@@ -50,10 +50,9 @@ class Search:
         self.network, self.codebook, self.clock = network, codebook, clock
         self.max_moves, self.threads, self.reserve = max_moves, threads, Reserve()
         self.precision = precision_for(network)
-        self.timer = Timer(clock.state, NEVER_CANCELLED.flag)
         self.nothing_known = nothing_known(network.num_switches)
         new = functools.partial(
-            new_workspace, network, codebook or new_codebook(network), self.precision
+            new_workspace, network, codebook or new_codebook(network), self.precision, clock
         )
         self._runner = Runner(functools.partial(new, network.circuit.objective))
         self._team = Team(self._runner, threads, clock) if threads > 1 else None
@@ -79,7 +78,7 @@ class Search:
             looks_up=self.codebook is not None,
             seed=draw_seed(rng),
         )
-        found = self.run(problem.raw, problem.pins, known, plan, self.timer)
+        found = self.run(problem.raw, problem.pins, known, plan, NEVER_CANCELLED)
         ended_ns = self.clock.now_ns()
         if stop_ns < NEVER_NS:
             self.reserve.note(ended_ns - found.due_ns)
@@ -111,7 +110,7 @@ class Search:
                 self._matched = {key: first}
         plan = Plan(max_moves=min(moves_a_switch * size, most_values // size**2), looks_up=False)
         raw = raw_scene(_from_everywhere(network), network.num_angles)
-        found: Bits = self._matcher.run(raw, pins, known, plan, self.timer).coders[0]
+        found: Bits = self._matcher.run(raw, pins, known, plan, NEVER_CANCELLED).coders[0]
         self._matched[pins.tobytes()] = found
         return found
 

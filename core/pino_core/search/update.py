@@ -27,6 +27,7 @@ from pino_core.search.workspace import (
     APPLIED,
     CODEBOOK,
     DEFAULT,
+    PINNED,
     PINO,
     PREVIOUS,
     SEARCH,
@@ -35,7 +36,7 @@ from pino_core.search.workspace import (
     Plan,
     Workspace,
 )
-from pino_core.support.arrays import Bits, Complex
+from pino_core.support.arrays import Bits, Complex, Integers
 from pino_core.support.clock import NEVER_NS, Timer, is_over, read_clock
 from pino_core.support.jit import fused, kernel, tight_kernel
 from pino_core.support.simd import LANES, prefetch
@@ -59,7 +60,7 @@ def _answer(
     pins: PinArray,
     known: Known,
     plan: Plan,
-    timer: Timer,
+    cancelled: Integers,
     coders: Bits,
     modes: Complex,
 ) -> tuple[Any, ...]:
@@ -77,7 +78,7 @@ def _answer(
         found.gain_scale,
     )
     coders.fill(1)
-    progress, walks = space.progress, space.walker.state
+    progress, walks, timer = space.progress, space.walker.state, Timer(space.clock, cancelled)
     best = Answer(task, pins, coders[0], space.measures, progress, timer)
     progress.stage, progress.num_iterations, best.measures[0] = UNSOUND, 0, -1
     walks.num_moves, walks.random = 0, plan.seed
@@ -97,7 +98,9 @@ def _answer(
         for antenna in range(len(known.applied)):
             copy_pinned(known.applied[antenna], best.coders[antenna], pins)
     _add_runners_up(space.shortlist, coders)
-    counts = (progress.stage, walks.num_moves, progress.num_iterations)
+    num_changed = _count_changes(known, best.coders)
+    stage = PINNED if progress.stage == APPLIED and num_changed else progress.stage
+    counts = (stage, num_changed, walks.num_moves, progress.num_iterations)
     times_ns = (prepared_ns, progress.looked_up_ns, max(progress.looked_up_ns, plan.stop_ns))
     return (measures, progress.start_score, highest[0], *counts, *times_ns)
 
@@ -252,6 +255,18 @@ def _trust(task: Task, known: Known, modes: Complex) -> float:
                 overlap += old[antenna, mode].conjugate() * modes[antenna, mode]
     norms = np.sqrt(old_power) * np.sqrt(power)
     return min(abs(overlap) / norms, 1.0) ** TRUST_POWER if norms > 0 else 0.0
+
+
+@fused
+def _count_changes(known: Known, coders: Bits) -> int:
+    old = known.applied if len(known.applied) or not len(known.remembered) else known.remembered[0]
+    if len(old) != len(coders):
+        return -1
+    count = 0
+    for antenna in range(len(coders)):
+        for switch in range(coders.shape[1]):
+            count += old[antenna, switch] != coders[antenna, switch]
+    return count
 
 
 @tight_kernel

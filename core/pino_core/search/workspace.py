@@ -17,13 +17,13 @@ from pino_core.physics.task import Measures, Task
 from pino_core.pino.probes import Probes, new_probes
 from pino_core.search.mailbox import Mailbox, new_mailbox
 from pino_core.search.tabu import Walker, new_walker
-from pino_core.support.arrays import Bits, Complex, Real
+from pino_core.support.arrays import Bits, Complex, Integers, Real
 from pino_core.support.box import box
-from pino_core.support.clock import NEVER_NS, Timer
+from pino_core.support.clock import NEVER_NS, Clock, Timer
 from pino_core.support.jit import new_record
 
-STAGES = ("default", "applied", "previous", "codebook", "prior", "pino", "search", "exact")
-DEFAULT, APPLIED, PREVIOUS, CODEBOOK, PRIOR, PINO, SEARCH, EXACT = range(len(STAGES))
+STAGES = "default", "applied", "pinned", "previous", "codebook", "prior", "pino", "search", "exact"
+DEFAULT, APPLIED, PINNED, PREVIOUS, CODEBOOK, PRIOR, PINO, SEARCH, EXACT = range(len(STAGES))
 
 _SHORTLIST_LENGTH = 16
 
@@ -82,6 +82,8 @@ class Outcome(NamedTuple):
         measures: the fields of the answer's `Measures`.
         start_score: the highest before PINO and search began.
         best_score: the highest met, which the answer's is under if the applied coder was kept.
+        num_changed: switches that differ from the applied coders, or else from the remembered
+            answer; −1 if neither is known for so many antennas.
         prepared_ns, looked_up_ns: when those phases ended.
         due_ns: when the loops should have stopped, or the work that is never skipped ended.
     """
@@ -92,6 +94,7 @@ class Outcome(NamedTuple):
     start_score: float
     best_score: float
     stage: int
+    num_changed: int
     num_moves: int
     num_iterations: int
     prepared_ns: int
@@ -114,6 +117,7 @@ class Workspace(NamedTuple):
 
     Attributes:
         measures: the best coder's.
+        clock: a `Clock`'s state.
     """
 
     aperture: Aperture
@@ -126,10 +130,11 @@ class Workspace(NamedTuple):
     shortlist: Shortlist
     measures: Real
     progress: Progress
+    clock: Integers
 
 
 def new_workspace(
-    network: Network, codebook: Codebook, precision: NDArray[Any], objective: int
+    network: Network, codebook: Codebook, precision: NDArray[Any], clock: Clock, objective: int
 ) -> Workspace:
     """`objective` is a value of `Circuit.objective`, which need not be the network's."""
     space = Workspace(
@@ -143,6 +148,7 @@ def new_workspace(
         new_shortlist(_SHORTLIST_LENGTH, network.num_switches),
         np.zeros(len(Measures._fields)),
         new_record(Progress),
+        clock.state,
     )
     return box(space)
 

@@ -1,33 +1,37 @@
 """The anytime engine: it takes in pilots, runs an update's stages, and keeps its link."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from pino_core.channels.pilots import Pilots
 from pino_core.channels.scene import Scene
-from pino_core.estimation.tracker import Tracker
+from pino_core.estimation.tracker import Estimate, Tracked, Tracker
 from pino_core.io.codebook_file import load_codebook
 from pino_core.io.model import Model
 from pino_core.physics.problem import Problem, result_of
+from pino_core.physics.projection import raw_scene
 from pino_core.physics.result import Result
 from pino_core.search.anytime import Search
 from pino_core.search.budget import ESTIMATING_SHARE
+from pino_core.search.workspace import Known, Outcome
 from pino_core.support.arrays import Bits
+from pino_core.support.blas import ONE_BLAS_THREAD
 from pino_core.support.clock import (
+    NEVER_CANCELLED,
     NEVER_NS,
     SYSTEM_CLOCK,
     Cancellation,
     Clock,
 )
-from pino_edge.engine.blas import ONE_BLAS_THREAD
 from pino_edge.engine.links import NEW_LINK, LinkState, LinkTable
 from pino_edge.engine.settings import EngineSettings
 from pino_edge.engine.stages import Stages
 from pino_edge.engine.update import Update
 from pino_edge.engine.warm_up import short_updates, warm_up_updates
 from pino_edge.pino.backends.selection import Selection
+from pino_edge.pino.hand_over import HandOver
 
 __all__ = ["Engine", "EngineSettings", "Update"]
 
@@ -45,9 +49,9 @@ class Engine:
         settings.pins.to_array(network.num_switches)
         self._clock, self._rng = clock, np.random.default_rng(settings.seed)
         self._antenna_id = network.antenna.fingerprint()
-        codebook = load_codebook(model) if settings.use_codebook else None
-        self._search = Search(network, codebook, threads=settings.threads, clock=clock)
         with ONE_BLAS_THREAD:
+            codebook = load_codebook(model) if settings.use_codebook else None
+            self._search = Search(network, codebook, threads=settings.threads, clock=clock)
             brief = Search(network, codebook, max_moves=_SOUNDING_MOVES)
             self._tracker = Tracker(brief, settings.pins, clock)
         self._links = LinkTable(1, math.inf, clock)
@@ -131,37 +135,32 @@ class Engine:
         Once another thread cancels, it returns the best coder so far.
         Raises `InputError` or `LinkLimitError`, and then leaves the link as it was.
         """
-        now_ns, search, link_id = self._clock.now_ns, self._search, update.link_id
+        now_ns, link_id, tracked = self._clock.now_ns, update.link_id, None
         if started_ns is None:
             started_ns = now_ns()
         plan = self._stages.plan(update, started_ns, rng or self._rng)
         link = self._links.get(link_id) if link_id else NEW_LINK
         given: Any = update.channel if update.scene is None else update.scene
-        tracked = None
+        cancellation = cancellation or NEVER_CANCELLED
         if update.pilots is not None:
-            until_ns = started_ns + int(ESTIMATING_SHARE * (plan.stop_ns - started_ns))
-            with ONE_BLAS_THREAD:
-                tracked = self._tracker.from_pilots(
-                    update.pilots, link.estimate, link.coder, until_ns, cancellation
-                )
+            tracked = self._track(update.pilots, link, started_ns, plan.stop_ns, cancellation)
             given = tracked.channel
-        outcome, state, how = self._stages.run(update, given, link, plan, cancellation)
+        raw, is_scene = raw_scene(given, self.model.network.num_angles), isinstance(given, Scene)
+        outcome, how, job = self._stages.run(update, given, raw, link, plan, cancellation)
 
-        is_mimo = has_rate = False
-        if isinstance(given, Scene):
-            is_mimo, has_rate = given.is_mimo, bool(given.noise_power)
-        coder = outcome.coders[0] if is_mimo else outcome.coders[0, 0]
-        measures: Sequence[float] = outcome.measures
+        coder = outcome.coders[0] if is_scene and given.is_mimo else outcome.coders[0, 0]
+        measures = outcome.measures
         if tracked is not None:
             how["warnings"] = tracked.warnings
             how["next_pilot_coders"] = self._tracker.next_pilot_coders(tracked, coder)
             if tracked.expected is not None:
-                measures = Problem(search.network, tracked.expected).measure(coder)
+                measures = Problem(self.model.network, tracked.expected).measure(coder)
         if link_id:
+            sent = given if is_scene else raw.desired
             estimate = (
-                tracked.estimate if tracked else self._tracker.from_channel(given, link.estimate)
+                tracked.estimate if tracked else self._tracker.from_channel(sent, link.estimate)
             )
-            self._links.put(link_id, LinkState(coder, state, estimate))
+            self._remember(update, link, outcome, job, estimate)
         phase = "search" if plan.max_moves else "pino"
         if how["stopped_by"] == "converged":
             phase = "exact"
@@ -172,7 +171,37 @@ class Engine:
             "look_up": (outcome.looked_up_ns - outcome.prepared_ns) / 1e6,
             phase: (ended_ns - outcome.looked_up_ns) / 1e6,
         }
-        result = result_of(coder.copy(), measures, has_rate, how)
+        result = result_of(coder.copy(), measures, raw.noise_power > 0, how)
         if plan.stop_ns != NEVER_NS:
-            search.reserve.note(now_ns() - outcome.due_ns)
+            self._search.reserve.note(now_ns() - outcome.due_ns)
         return result
+
+    def _remember(
+        self,
+        update: Update,
+        link: LinkState,
+        outcome: Outcome,
+        job: HandOver | None,
+        estimate: Estimate,
+    ) -> None:
+        coders, modes, old = outcome.coders, outcome.modes, link.known or self._search.nothing_known
+        mailbox = job.mailbox if job else old.mailbox
+        is_advised = update.method != "pino" or (job and job.asks_prior)
+        known = Known(old.applied, old.spare, old.spare_stage, coders, modes, mailbox)
+        state = LinkState(known, modes if is_advised else link.advised_modes, estimate)
+        self._links.put(update.link_id, state, coders.nbytes + 2 * modes.nbytes + estimate.nbytes)
+
+    def _track(
+        self,
+        pilots: Pilots,
+        link: LinkState,
+        started_ns: int,
+        stop_ns: int,
+        cancellation: Cancellation,
+    ) -> Tracked:
+        until_ns = started_ns + int(ESTIMATING_SHARE * (stop_ns - started_ns))
+        last_coder = None if link.known is None else link.known.remembered[0]
+        with ONE_BLAS_THREAD:
+            return self._tracker.from_pilots(
+                pilots, link.estimate, last_coder, until_ns, cancellation
+            )

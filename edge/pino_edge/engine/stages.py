@@ -1,28 +1,27 @@
-"""What comes before an update's compiled call: its plan, trying every coder, and a hand-over."""
+"""An update's compiled call, and what comes before it: a plan, trying every coder, a hand-over."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pino_core.physics.coder import Pins, apply_pins, as_coders, count_changes
+from pino_core.physics.coder import Pins, as_coders
 from pino_core.physics.problem import Problem
-from pino_core.physics.projection import RawScene, raw_scene
+from pino_core.physics.projection import RawScene
 from pino_core.search.anytime import Search, draw_seed
 from pino_core.search.budget import ENUMERATING_SHARE
 from pino_core.search.exact.enumeration import Enumeration
 from pino_core.search.update import UNSOUND
-from pino_core.search.workspace import APPLIED, DEFAULT, EXACT, STAGES, Known, Outcome, Plan
+from pino_core.search.workspace import EXACT, STAGES, Outcome, Plan
 from pino_core.support.arrays import Bits
-from pino_core.support.clock import NEVER_CANCELLED, NEVER_NS, Cancellation, Timer
+from pino_core.support.blas import ONE_BLAS_THREAD
+from pino_core.support.clock import NEVER_NS, Cancellation
 from pino_core.support.errors import InputError
-from pino_edge.engine.blas import ONE_BLAS_THREAD
 from pino_edge.engine.links import NEW_LINK, LinkState
 from pino_edge.engine.settings import EngineSettings
 from pino_edge.engine.update import Update
 from pino_edge.pino.backends.selection import COMPILED, Selection
-from pino_edge.pino.hand_over import Request, hand_over, is_worth_waking
-from pino_edge.pino.state import PinoState
+from pino_edge.pino.hand_over import HandOver, Request, hand_over, is_worth_waking
 
 _MOST_IMPROVEMENT_DB = 300
 
@@ -67,78 +66,61 @@ class Stages:
         self,
         update: Update,
         given: Any,
+        raw: RawScene,
         link: LinkState,
         plan: Plan,
-        cancellation: Cancellation | None,
-    ) -> tuple[Outcome, PinoState | None, dict[str, Any]]:
-        """Solve the channel or scene `given`.
+        cancellation: Cancellation,
+    ) -> tuple[Outcome, dict[str, Any], HandOver | None]:
+        """Solve the channel or scene `given`, whose raw form is `raw`.
 
-        Returns the outcome, what the link is to remember, and the `Result`'s fields that say how.
+        Returns the outcome, the `Result`'s fields that say how, and any back end's job.
         """
-        search, backends, network = self._search, self._backends, self._search.network
-        wanted, pins, state, job = self._settings.pins, self._pins, link.pino, None
-        raw, cancellation = raw_scene(given, network.num_angles), cancellation or NEVER_CANCELLED
+        search, wanted, pins, job = self._search, self._settings.pins, self._pins, None
+        known, backends = link.known or search.nothing_known, self._backends
+        stopped_by = "work" if plan.stop_ns == NEVER_NS else "budget"
         if update.pins.open or update.pins.short:
             wanted |= update.pins
-            pins = wanted.to_array(network.num_switches)
-        known = search.nothing_known
-        if state is not None:
-            mailbox = state.mailbox or known.mailbox
-            known = Known(known.applied, known.spare, DEFAULT, state.coders, state.modes, mailbox)
+            pins = wanted.to_array(len(pins))
         if update.applied_coder is not None:
             known = known._replace(applied=_applied(update.applied_coder, raw, len(pins)))
         if not plan.looks_up:
             known = known._replace(spare=search.well_matched(pins))
-        stopped_by = "work" if plan.stop_ns == NEVER_NS else "budget"
-
         if (self._is_small or pins is not self._pins) and update.method == "auto":
             proven = self._prove(given, raw, wanted, plan, cancellation)
             if proven is not None:
                 known = known._replace(spare=proven, spare_stage=EXACT)
                 plan = plan._replace(max_moves=0, max_iterations=0, looks_up=False)
                 stopped_by = "converged"
+
         host = backends.host if backends and plan.max_iterations else None
         if host and is_worth_waking(host, plan.stop_ns - search.clock.now_ns()):
-            problem = Problem(network, given, wanted)
-            job = hand_over(host, Request(problem, state, plan, search.clock, cancellation))
-        if job:
-            known = known._replace(mailbox=job.mailbox)
-            if plan.stop_ns == NEVER_NS or (job.iterates and not plan.max_moves):
-                job.wait()  # for a seed to decide the answer, or with nothing else to do
-                plan = plan._replace(max_iterations=0) if job.iterations else plan
+            problem = Problem(search.network, given, wanted)
+            request = Request(problem, known, link.advised_modes, plan, search.clock, cancellation)
+            if job := hand_over(host, request):
+                known = known._replace(mailbox=job.mailbox)
+                if plan.stop_ns == NEVER_NS or (job.iterates and not plan.max_moves):
+                    job.wait()  # for a seed to decide the answer, or with nothing else to do
+                    plan = plan._replace(max_iterations=0) if job.iterations else plan
 
-        timer = search.timer
-        if cancellation is not NEVER_CANCELLED:
-            timer = Timer(timer.clock, cancellation.flag)
-        outcome = search.run(raw, pins, known, plan, timer)
+        outcome = search.run(raw, pins, known, plan, cancellation)
         if outcome.stage == UNSOUND:
-            Problem(network, given)  # raises the error that names the cause
-
-        stage = STAGES[outcome.stage]
-        if outcome.stage == APPLIED and (apply_pins(known.applied, pins) != known.applied).any():
-            stage = "pinned"
+            Problem(search.network, given)  # raises the error that names the cause
         iterations, backend = outcome.num_iterations, backends.name if backends else ""
         if job and job.iterations:
             iterations = job.iterations
         elif iterations:
             backend = COMPILED
-        if update.link_id:
-            is_advised = update.method != "pino" or (job and job.asks_prior)
-            advised_modes = outcome.modes if is_advised else state and state.advised_modes
-            own_mailbox = job.mailbox if job else state and state.mailbox
-            state = PinoState(outcome.coders, outcome.modes, advised_modes, own_mailbox)
-        last = link.coder if update.applied_coder is None else known.applied
         how = {
-            "stage": stage,
+            "stage": STAGES[outcome.stage],
             "stopped_by": stopped_by,
-            "is_optimal": known.spare_stage == EXACT and outcome.measures[0] >= outcome.best_score,
+            "is_optimal": stopped_by == "converged" and outcome.measures[0] >= outcome.best_score,
             "num_moves": outcome.num_moves,
             "pino_iterations": iterations,
             "backend": backend,
             "warm_started": link is not NEW_LINK,
-            "num_changed": None if last is None else count_changes(last, outcome.coders[0]),
+            "num_changed": None if outcome.num_changed < 0 else outcome.num_changed,
         }
-        return outcome, state, how
+        return outcome, how, job
 
     def _prove(
         self, given: Any, raw: RawScene, pins: Pins, plan: Plan, cancellation: Cancellation

@@ -8,12 +8,11 @@ from pino_core.physics.problem import Problem
 from pino_core.search.budget import HOST_SHARE
 from pino_core.search.mailbox import new_mailbox
 from pino_core.search.update import TRUST_POWER
-from pino_core.search.workspace import PINO, PRIOR, Plan
+from pino_core.search.workspace import PINO, PRIOR, Known, Plan, nothing_known
 from pino_core.support.arrays import Complex
 from pino_core.support.clock import NEVER_NS, Cancellation, Clock
 from pino_edge.pino.backends.host_thread import HostThread, Job
 from pino_edge.pino.hosted_probes import HostedProbes, ask_prior
-from pino_edge.pino.state import PinoState
 
 # The prior is asked once the channel has jumped or drifted this far from where the link was last
 # advised. Iterations alone follow a peak, but seldom change it.
@@ -21,10 +20,15 @@ _JUMP_CORRELATION = 0.97
 
 
 class Request(NamedTuple):
-    """An update as the back end's thread needs it. `state` is its link's, if it has one."""
+    """An update as the back end's thread needs it.
+
+    Attributes:
+        advised_modes: the link's channel when the prior or a search last gave it a coder, if ever.
+    """
 
     problem: Problem
-    state: PinoState | None
+    known: Known
+    advised_modes: Complex | None
     plan: Plan
     clock: Clock
     cancellation: Cancellation
@@ -43,8 +47,9 @@ class HandOver(Job):
         super().__init__()
         self._request, self._until_ns = request, until_ns
         self.asks_prior, self.iterates, self.iterations = asks_prior, iterates, 0
-        mailbox = request.state and request.state.mailbox
-        self.mailbox = mailbox or new_mailbox(len(request.problem.pins))
+        self.mailbox, size = request.known.mailbox, len(request.problem.pins)
+        if self.mailbox is nothing_known(size).mailbox:
+            self.mailbox = new_mailbox(size)
 
     def wait(self) -> None:
         """Until it ends, or the update's loops must stop."""
@@ -53,7 +58,7 @@ class HandOver(Job):
         self.ended.wait(None if stop_ns == NEVER_NS else max(left_s, 0))
 
     def perform(self, host: HostThread) -> None:
-        problem, state, plan, clock, cancellation = self._request
+        problem, known, _, plan, clock, cancellation = self._request
         backend, advice = host.loaded.backend, None
         if self.asks_prior:
             advice = host.call(lambda: ask_prior(backend, problem))
@@ -61,8 +66,9 @@ class HandOver(Job):
         if not self.iterates:
             return
         probes = HostedProbes(backend, host.loaded.probes, problem, plan.seed + 1)
-        if state is not None:
-            probes.start_near(state.coders[:, 0], _correlation(state.modes, problem) ** TRUST_POWER)
+        if len(known.remembered):
+            trust = _correlation(known.remembered_modes, problem) ** TRUST_POWER
+            probes.start_near(known.remembered[:, 0], trust)
         if advice is not None:
             probes.start_near(advice, 1.0)
         while self.iterations < plan.max_iterations and not self.ended.is_set():
@@ -81,13 +87,11 @@ def is_worth_waking(host: HostThread, left_ns: int) -> bool:
 
 def hand_over(host: HostThread, request: Request) -> HandOver | None:
     """Give the thread what it can do in its share of the time. A timed update does not queue."""
-    problem, state, plan, clock, _ = request
+    problem, _, advised_modes, plan, clock, _ = request
     now_ns, loaded = clock.now_ns(), host.loaded
     share_ns = int(HOST_SHARE * (plan.stop_ns - now_ns))
     iterates = problem.is_one_channel and loaded.iteration_ns <= share_ns
-    is_advised = (
-        state is not None and _correlation(state.advised_modes, problem) >= _JUMP_CORRELATION
-    )
+    is_advised = _correlation(advised_modes, problem) >= _JUMP_CORRELATION
     knows_it = len(problem.task.modes) == 1 and problem.modes.any()
     asks_prior = knows_it and not is_advised and loaded.prior_ns <= share_ns
     job = HandOver(request, now_ns + share_ns, asks_prior=bool(asks_prior), iterates=iterates)

@@ -113,9 +113,7 @@ def decode_request(arrival: Arrival, antenna: pb.GetAntennaResponse, time_left_m
     )
 
 
-def encode_response(
-    result: Result, phase_ms: Mapping[str, float], arrival: Arrival, antenna: pb.GetAntennaResponse
-) -> bytes:
+def encode_response(result: Result, phase_ms: Mapping[str, float], arrival: Arrival) -> bytes:
     response = pb.OptimizeResponse(
         coder=coder_to_bytes(result.coder),
         gain=result.gain,
@@ -136,7 +134,7 @@ def encode_response(
         sinr_db=result.sinr_db,
         is_optimal=result.is_optimal,
         warnings=result.warnings or None,
-        antenna_id=antenna.antenna_id,
+        antenna_id=result.antenna_id,
     )
     if result.coders is not None:
         response.coders.extend(wire.pack_coders(result.coders))

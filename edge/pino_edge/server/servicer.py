@@ -1,6 +1,5 @@
 """The RPCs: admit a request, decode it, wait for a core, call the engine and encode."""
 
-import collections
 import contextlib
 import logging
 import threading
@@ -57,6 +56,7 @@ class _Call:
     Attributes:
         cancellation: ends the engine's work, when the client goes or the server must stop.
         is_gone: whether the client has ended the call, or its deadline has passed.
+        engine: the one that is answering it at this moment.
     """
 
     rpc: str
@@ -64,6 +64,7 @@ class _Call:
     cancellation: Cancellation = field(default_factory=Cancellation)
     is_gone: bool = False
     stream: Stream | None = None
+    engine: Engine | None = None
 
 
 class Servicer:
@@ -89,7 +90,6 @@ class Servicer:
         self._warnings = WarningLog(clock)
         self._lock = threading.Lock()
         self._left = threading.Condition(self._lock)
-        self._users: collections.Counter[Engine] = collections.Counter()
         self._requests: set[_Call] = set()
         self._streams: set[_Call] = set()
         self._is_stopping = False
@@ -124,8 +124,9 @@ class Servicer:
         description = codec.describe(engine)
         with self._left:
             old, self.engine, self._description = self.engine, engine, description
-            self._left.wait_for(lambda: not self._users[old])
-            del self._users[old]
+            self._left.wait_for(
+                lambda: all(call.engine is not old for call in self._requests | self._streams)
+            )
         return old
 
     def drain(self, patience_s: float) -> None:
@@ -234,8 +235,8 @@ class Servicer:
         """Every line here delays the reply, and runs with cold caches."""
         arrived_ns, has_core = arrival.time_ns, False
         with self._lock:
-            engine, antenna = self.engine, self._description
-            self._users[engine] += 1
+            engine = call.engine = self.engine
+            antenna = self._description
         try:
             update = codec.decode_request(arrival, antenna, (call.deadline_ns - arrived_ns) / 1e6)
             if (patience_ms := update.budget_ms - _LAST_RESORT_MS) > 0:
@@ -248,9 +249,9 @@ class Servicer:
         finally:
             if has_core:
                 self._cores.give_back()
-            with self._lock:
-                self._users[engine] -= 1
-                if engine is not self.engine:
+            call.engine = None
+            if engine is not self.engine:
+                with self._left:
                     self._left.notify_all()
         if call.is_gone:
             raise grpc.RpcError
@@ -262,7 +263,7 @@ class Servicer:
             self.metrics.note_reply(
                 call.rpc, result, phase_ms, update.budget_ms, arrival.num_superseded
             )
-        return codec.encode_response(result, phase_ms, arrival, antenna)
+        return codec.encode_response(result, phase_ms, arrival)
 
 
 def _status(error: Exception) -> tuple[grpc.StatusCode, str]:

@@ -226,7 +226,7 @@ def test_a_channel_update_leaves_the_next_two_pilots_informed(sounding, has_hist
     rng = np.random.default_rng(10)
     track = channel_track(rng, 3, 72, 0.995)
     last = follow([measure(sounding[:8], track[0], rng)])[0].estimate if has_history else None
-    last = TRACKER.from_channel(scale * track[1], last)
+    last = TRACKER.from_channel((scale * track[1]).tobytes(), last)
     pilots = measure(sounding[:2], track[2], rng)
     assert error(TRACKER.from_pilots(pilots, last).channel, track[2], sounding) < 0.25
     assert error(TRACKER.from_pilots(pilots).channel, track[2], sounding) > 0.4
@@ -236,7 +236,7 @@ def test_a_channel_that_is_sent_replaces_an_outdated_estimate(sounding):
     rng = np.random.default_rng(11)
     before, after = rayleigh_channels(rng, 2, 72)
     last = TRACKER.from_pilots(measure(sounding[:8], before, rng)).estimate
-    last = TRACKER.from_channel(after, last)
+    last = TRACKER.from_channel(after.tobytes(), last)
     estimated = TRACKER.from_pilots(measure(sounding[:2], after, rng), last)
     assert error(estimated.channel, after, sounding) < 0.1
 

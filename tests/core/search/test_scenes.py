@@ -15,7 +15,7 @@ from pino_core.search.anytime import Search
 from pino_core.search.tableau import SINGLE, new_tableau, reset, score_neighbours, value
 from pino_core.search.turns import solve_in_turns
 from pino_core.search.workspace import Plan
-from pino_core.support.clock import NEVER_NS, Cancellation, Timer
+from pino_core.support.clock import NEVER_NS, Cancellation
 from tests import oracle, scenes
 from tests.clocks import VirtualClock
 
@@ -128,8 +128,8 @@ def test_a_cancelled_run_makes_no_more_moves_and_still_answers(kind):
     problem, _ = scenes.small(kind, 0, 7)
     cancellation, search = Cancellation(), Search(problem.network)
     cancellation.cancel()
-    timer, plan = Timer(search.clock.state, cancellation.flag), Plan(max_iterations=NEVER_NS)
-    found = search.run(problem.raw, problem.pins, search.nothing_known, plan, timer)
+    plan = Plan(max_iterations=NEVER_NS)
+    found = search.run(problem.raw, problem.pins, search.nothing_known, plan, cancellation)
     assert (found.num_moves, found.num_iterations) == (0, 0)
     coder = found.coders[0].reshape(problem.coder_shape)
     assert found.best_score == pytest.approx(problem.scores(coder)[0])

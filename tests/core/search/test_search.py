@@ -31,6 +31,7 @@ from pino_core.search.tableau import (
 )
 from pino_core.search.tabu import new_walker, push_start
 from pino_core.search.workspace import Plan
+from pino_core.support.clock import NEVER_CANCELLED
 from pino_core.support.errors import InputError
 from tests import oracle
 from tests.clocks import VirtualClock
@@ -122,7 +123,7 @@ def test_a_badly_conditioned_network_is_searched_and_iterated_in_float64(ports, 
     assert search.precision.dtype == np.float64
     for work in ({"max_moves": 5000}, {"max_moves": 0, "max_iterations": 400}):
         found = search.run(
-            problem.raw, problem.pins, search.nothing_known, Plan(**work), search.timer
+            problem.raw, problem.pins, search.nothing_known, Plan(**work), NEVER_CANCELLED
         )
         assert oracle.gain(antenna, problem.channel, found.coders[0, 0]) == pytest.approx(best)
 
@@ -187,7 +188,7 @@ def test_callers_on_several_threads_share_no_workspace(monkeypatch):
     def coder(seed):
         plan = Plan(max_moves=500, max_iterations=3, seed=seed)
         return search.run(
-            problem.raw, problem.pins, search.nothing_known, plan, search.timer
+            problem.raw, problem.pins, search.nothing_known, plan, NEVER_CANCELLED
         ).coders.tolist()
 
     alone = [coder(seed) for seed in range(12)]

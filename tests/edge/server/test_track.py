@@ -194,7 +194,6 @@ def test_clients_that_vanish_leave_no_stream_or_thread_behind():
                 assert readers()
         server.engine.gate.set()
         wait_until(lambda: server._servicer.num_streams == 0 and not readers())
-        assert server._servicer._users[server.engine] == 0
         assert client.optimize(channel(), link_id="held", budget_ms=1).warm_started
 
 

@@ -23,6 +23,7 @@ from pino_core.physics.switched_network import Network
 from pino_core.search.anytime import Search, draw_seed
 from pino_core.search.workspace import Plan
 from pino_core.support.arrays import Bits
+from pino_core.support.clock import NEVER_CANCELLED
 from pino_core.support.errors import BundleError
 from pino_core.support.parallel import LocalWorkers, Workers
 from pino_trainer.training.job import (
@@ -189,7 +190,7 @@ def _solve(shared: tuple[Network, Codebook], task: _Task) -> Bits:
         )
         plan = Plan(max_moves=num_moves, seed=draw_seed(rng))
         raw = raw_scene(given, network.num_angles)
-        outcome = search.run(raw, pins, search.nothing_known, plan, search.timer)
+        outcome = search.run(raw, pins, search.nothing_known, plan, NEVER_CANCELLED)
         is_new = is_first or (is_scenes and n % 2)
         if is_new or outcome.best_score > _LEAST_IMPROVEMENT * outcome.start_score:
             found.append(outcome.coders[0])
