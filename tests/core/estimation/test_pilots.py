@@ -232,11 +232,12 @@ def test_a_channel_update_leaves_the_next_two_pilots_informed(sounding, has_hist
     assert error(TRACKER.from_pilots(pilots).channel, track[2], sounding) > 0.4
 
 
-def test_a_channel_that_is_sent_replaces_an_outdated_estimate(sounding):
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_a_channel_that_is_sent_replaces_an_outdated_estimate(sounding, dtype):
     rng = np.random.default_rng(11)
     before, after = rayleigh_channels(rng, 2, 72)
     last = TRACKER.from_pilots(measure(sounding[:8], before, rng)).estimate
-    last = TRACKER.from_channel(after.tobytes(), last)
+    last = TRACKER.from_channel(after.astype(dtype).tobytes(), last)
     estimated = TRACKER.from_pilots(measure(sounding[:2], after, rng), last)
     assert error(estimated.channel, after, sounding) < 0.1
 

@@ -220,6 +220,27 @@ def test_links_are_bounded_and_expire():
         assert [is_warm("a"), is_warm("b")] == [True, False]
 
 
+def test_an_idle_link_is_freed_while_only_a_live_one_is_updated():
+    clock = VirtualClock()
+    with small_engine(clock, link_ttl_s=10) as engine:
+        held = []
+        for link_id in ("live", "idle", "live", "live", "live"):
+            optimize(engine, channel=CHANNELS[0], link_id=link_id, max_moves=1)
+            held.append(engine._links._entries.num_bytes)
+            clock.advance(4 * 10**9)
+    assert [each / held[0] for each in held] == [1, 2, 2, 2, 1]
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_changes_are_counted_for_the_coder_that_is_returned(threads):
+    settings, coders = EngineSettings(threads=threads, use_pino=False), []
+    with Engine(load_model(antenna=oracle.random_antenna(1, 30)), settings) as engine:
+        for channel in CHANNELS:
+            result = optimize(engine, channel=channel, link_id="a", max_moves=60)
+            assert result.num_changed == ((result.coder != coders[-1]).sum() if coders else None)
+            coders.append(result.coder)
+
+
 def test_the_applied_coder_stays_unless_the_improvement_is_enough():
     applied = np.zeros(9, np.uint8)
     gain = oracle.gain(SMALL, CHANNELS[0], applied)
