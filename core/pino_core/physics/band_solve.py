@@ -11,7 +11,7 @@ from pino_core.physics.direct_solve import Circuit, is_flat, locate, radiate, sq
 from pino_core.physics.lane_solve import radiate_lanes
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.jit import kernel, tight_kernel
-from pino_core.support.simd import LANES
+from pino_core.support.simd import LANES, fill, load, store
 
 _NUM_NODES = 2 * LANES
 _LAST_TERMS = 1e-11  # the most that the last two may be, against the first
@@ -72,10 +72,11 @@ def _fill_by_series(outputs: Complex, frequency_hz: Real, middle_hz: float, half
     """Replace the nodes' rows, which come first, by every frequency's. False if it cannot."""
     terms = np.empty((_NUM_NODES, outputs.shape[1]), np.complex128)
     weights = np.empty(_NUM_NODES, np.float64)
+    real_outputs, real_terms = outputs.view(np.float64), terms.view(np.float64)
     for k in range(_NUM_NODES):
         for n in range(_NUM_NODES):
             weights[n] = _TO_TERMS[k, n]
-        _sum_rows(outputs, weights, terms[k])
+        _sum_rows(real_outputs, weights, real_terms[k])
     num_modes = terms.shape[1] - 1  # the pattern and Z_in have different units
     if not (_has_converged(terms[:, :num_modes]) and _has_converged(terms[:, num_modes:])):
         return False
@@ -84,7 +85,7 @@ def _fill_by_series(outputs: Complex, frequency_hz: Real, middle_hz: float, half
         weights[0], weights[1] = 1, x
         for k in range(2, _NUM_NODES):
             weights[k] = 2 * x * weights[k - 1] - weights[k - 2]
-        _sum_rows(terms, weights, outputs[s])
+        _sum_rows(real_terms, weights, real_outputs[s])
     return True
 
 
@@ -95,10 +96,15 @@ def _has_converged(terms: Complex) -> bool:
 
 
 @tight_kernel
-def _sum_rows(rows: Complex, weights: Real, total: Complex) -> None:
-    for column in range(len(total)):
-        real = imag = 0.0
+def _sum_rows(rows: Real, weights: Real, total: Real) -> None:
+    width = len(total)
+    whole = width - width % LANES
+    for column in range(0, whole, LANES):
+        sums = fill(total, 0)
         for k in range(_NUM_NODES):
-            real += weights[k] * rows[k, column].real
-            imag += weights[k] * rows[k, column].imag
-        total[column] = complex(real, imag)
+            sums += load(rows, k * width + column) * weights[k]
+        store(total, column, sums)
+    for column in range(whole, width):
+        total[column] = 0
+        for k in range(_NUM_NODES):
+            total[column] += rows[k, column] * weights[k]
