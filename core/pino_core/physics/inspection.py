@@ -7,7 +7,7 @@ import numpy as np
 from pino_core.antenna.angles import angles_of
 from pino_core.antenna.checks import radiation_resistance
 from pino_core.antenna.multiport import Antenna
-from pino_core.physics.switched_network import RANK_TOLERANCE
+from pino_core.physics.pattern_basis import RANK_TOLERANCE
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.errors import InputError
 from pino_core.support.units import FREE_SPACE_OHM

@@ -13,7 +13,7 @@ from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.cells import get, put
 from pino_core.support.errors import InputError
 from pino_core.support.jit import bound_to, kernel, tight_kernel, unsigned
-from pino_core.support.simd import CELL, LANES, aligned_zeros, fill, num_blocks, prefetch
+from pino_core.support.simd import CELL, LANES, aligned_zeros, fill, load, num_blocks, prefetch
 
 _MOST_SNR = 1e100  # keeps rates far from float64's own limits
 _BATCH = 4  # channels that share each fetch of a block of the basis
@@ -25,12 +25,17 @@ _COMPLEX = frozenset(map(np.dtype, (np.complex128, np.complex64)))
 
 
 class Aperture(NamedTuple):
-    """What an antenna can receive.
+    """What an antenna can receive. Its matrices' rows are in blocks of eight.
+
+    Smooth patterns are sums of a few real ones, which take half the arithmetic of complex ones.
+    Where that pays, a channel is first reduced to its N weights of those. Otherwise N is 2K.
 
     Attributes:
-        basis: (blocks, 2K, 2, 8) the real and imaginary parts of its patterns, eight at a time.
+        real_patterns: (blocks, 2K, 8), with no blocks if they are not used.
+        basis: (blocks, N, 2, 8) the real and imaginary parts of what takes those N to the modes.
     """
 
+    real_patterns: Real
     basis: Real
     num_modes: int
     own_hz: float
@@ -75,14 +80,18 @@ class Projection(NamedTuple):
     is_sound: bool
 
 
-def split_basis(basis: Complex) -> Real:
-    """A basis (M, 2K) as an `Aperture` holds it."""
-    blocks = num_blocks(len(basis))
-    padded = np.pad(basis, ((0, blocks * LANES - len(basis)), (0, 0)))
-    by_block = padded.reshape(blocks, LANES, -1).transpose(0, 2, 1)
-    parts: Real = aligned_zeros((*by_block.shape[:2], 2, LANES), np.float64)
-    parts[:, :, 0], parts[:, :, 1] = by_block.real, by_block.imag
-    return parts
+def in_blocks(real_patterns: Real, basis: Complex) -> tuple[Real, Real]:
+    """Real patterns (N or 0, 2K) that span a basis (M, 2K), as an `Aperture` holds the two."""
+    if len(real_patterns):
+        basis = basis @ real_patterns.T
+    return _by_lane(real_patterns), _by_lane(np.stack([basis.real, basis.imag], axis=-1))
+
+
+def _by_lane(rows: Real) -> Real:
+    blocks: Real = aligned_zeros((num_blocks(len(rows)), *rows.shape[1:], LANES), np.float64)
+    for n, row in enumerate(rows):
+        blocks[n // LANES, ..., n % LANES] = row
+    return blocks
 
 
 def raw_scene(given: ArrayLike | Scene, num_angles: int) -> RawScene:
@@ -126,7 +135,8 @@ def _bytes_of(channels: NDArray[Any]) -> Bits:
 @functools.cache
 def projector() -> Callable[[Aperture, RawScene], Projection]:
     """`project`, for Python to call."""
-    return bound_to(project, Aperture(np.empty((0, 0, 2, LANES)), 0, 0.0, 0.0, 0.0), RawScene(b""))
+    matrices = np.empty((0, 0, LANES)), np.empty((0, 0, 2, LANES))
+    return bound_to(project, Aperture(*matrices, 0, 0.0, 0.0, 0.0), RawScene(b""))
 
 
 @kernel
@@ -135,9 +145,9 @@ def project(aperture: Aperture, scene: RawScene) -> Projection:
     count, num_desired = scene.num_subcarriers, scene.num_transmitters
     shape = (scene.num_receivers, count, num_desired + scene.num_interferers, aperture.num_modes)
     modes = np.empty(shape, np.complex128)
-    energy = _project_rows(aperture.basis, scene.desired, modes, 0, num_desired)
+    energy = _project_rows(aperture, scene.desired, modes, 0, num_desired)
     total = energy + _project_rows(
-        aperture.basis, scene.interference, modes, num_desired, scene.num_interferers
+        aperture, scene.interference, modes, num_desired, scene.num_interferers
     )
     is_sound = ENERGY_RANGE[0] <= energy <= total <= ENERGY_RANGE[1]
     if scene.noise_power > 0:
@@ -148,25 +158,34 @@ def project(aperture: Aperture, scene: RawScene) -> Projection:
         frequency_hz[s] = given_hz[s] if len(given_hz) else aperture.own_hz
         is_dispersive |= frequency_hz[s] != aperture.own_hz
         is_sound &= aperture.lowest_hz <= frequency_hz[s] <= aperture.highest_hz
-    gain_scale = energy / (shape[0] * count * num_desired * aperture.basis.shape[1])
+    gain_scale = energy / (shape[0] * count * num_desired * aperture.real_patterns.shape[1])
     return Projection(modes, frequency_hz, energy, total, gain_scale, is_dispersive, is_sound)
 
 
 @kernel
-def _project_rows(basis: Real, raw: Buffer, modes: Complex, first: int, num_rows: int) -> float:
+def _project_rows(
+    aperture: Aperture, raw: Buffer, modes: Complex, first: int, num_rows: int
+) -> float:
     """Fill `num_rows` of each subcarrier's rows from `first` on, and return their squared norm."""
-    size, count = 2 * basis.shape[1], modes.shape[0] * modes.shape[1] * num_rows
-    batch, sums = np.empty(_BATCH * size, np.float64), np.empty(CELL, np.float64)
-    doubles, singles, energy = np.frombuffer(raw, np.float64), np.frombuffer(raw, np.float32), 0.0
+    patterns, basis = aperture.real_patterns, aperture.basis
+    size, count = 2 * patterns.shape[1], modes.shape[0] * modes.shape[1] * num_rows
+    if not count:
+        return 0.0
+    batch = reduced = np.empty((_BATCH, size), np.float64)
+    if len(patterns):
+        reduced = np.empty((_BATCH, 2 * basis.shape[1]), np.float64)
+    doubles, singles = np.frombuffer(raw, np.float64), np.frombuffer(raw, np.float32)
+    sums, energy = np.empty(2 * CELL, np.float64), 0.0
     for n in range(0, count, _BATCH):
         num_channels, start, end = min(_BATCH, count - n), n * size, (n + 2 * _BATCH) * size
         if len(doubles) == count * size:
-            energy += _widen(doubles[start:end], batch, num_channels * size)
+            energy += _widen(doubles[start:end], batch[:num_channels])
         else:
-            energy += _widen(singles[start:end], batch, num_channels * size)
+            energy += _widen(singles[start:end], batch[:num_channels])
+        _reduce(patterns, batch[:num_channels], reduced, sums)
         for block in range(len(basis)):
             for k in range(num_channels):
-                _project_block(basis[block], batch[k * size :], sums)
+                _project_block(basis[block], reduced[k], sums)
                 place, row = divmod(n + k, num_rows)
                 antenna, s = divmod(place, modes.shape[1])
                 for lane in range(min(LANES, modes.shape[3] - block * LANES)):
@@ -176,14 +195,35 @@ def _project_rows(basis: Real, raw: Buffer, modes: Complex, first: int, num_rows
 
 
 @tight_kernel
-def _widen(source: NDArray[Any], target: Real, length: int) -> float:
-    """Copy the start of `source`, and return its squared norm. The rest is wanted next."""
-    prefetch(source[length:])
+def _widen(source: NDArray[Any], batch: Real) -> float:
+    """Fill a batch from the start of `source`, and return its squared norm. The rest comes next."""
+    prefetch(source[batch.size :])
     energy = 0.0
-    for k in range(length):
-        target[k] = source[k]
-        energy += target[k] * target[k]
+    for n in range(len(batch)):
+        given, channel = source[n * batch.shape[1] :], batch[n]
+        for k in range(len(channel)):
+            value = np.float64(given[k])
+            channel[k], energy = value, energy + value * value
     return energy
+
+
+@tight_kernel
+def _reduce(patterns: Real, batch: Real, reduced: Real, sums: Real) -> None:
+    """Write each channel's weights of the real patterns, for two channels at a time."""
+    size = patterns.shape[1]
+    for n in range(0, len(batch), 2):
+        one, other = batch[n], batch[min(n + 1, len(batch) - 1)]
+        for block in range(len(patterns)):
+            a = b = c = d = fill(sums, 0)
+            for k in range(size):
+                p, re, im = load(patterns[block], k * LANES), unsigned(2 * k), unsigned(2 * k + 1)
+                a, b, c, d = a + p * one[re], b + p * one[im], c + p * other[re], d + p * other[im]
+            put(sums, 0, (a, b))
+            put(sums, 1, (c, d))
+            for k in range(2):
+                weights, cell = reduced[n + k][block * CELL :], sums[k * CELL :]
+                for lane in range(LANES):
+                    weights[2 * lane], weights[2 * lane + 1] = cell[lane], cell[LANES + lane]
 
 
 @tight_kernel

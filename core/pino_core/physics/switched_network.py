@@ -15,18 +15,19 @@ from pino_core.physics import direct_solve
 from pino_core.physics.coder import as_coders
 from pino_core.physics.direct_solve import Circuit
 from pino_core.physics.objective import OBJECTIVES, Objective
-from pino_core.physics.projection import Aperture, split_basis
+from pino_core.physics.pattern_basis import (
+    RANK_TOLERANCE,
+    ROUNDING,
+    pattern_basis,
+    within_real_patterns,
+)
+from pino_core.physics.projection import Aperture, in_blocks
 from pino_core.support.arrays import Bits, Complex, Real
 from pino_core.support.blas import ONE_BLAS_THREAD
 from pino_core.support.errors import InputError
 from pino_core.support.simd import aligned_zeros
 from pino_core.support.units import FREE_SPACE_OHM, format_hz
 
-RANK_TOLERANCE = 1e-6
-"""Modes weaker than this, relative to the strongest, are left out while searching. It is a
-numerical rank, not an energy threshold: the best coders live in the weak modes."""
-
-_ROUNDING = 1e-13  # modes weaker than this are rounding errors, and are left out altogether
 _FIT_TOLERANCE = 1e-10  # of a cubic piece, relative to the matrix's largest entry
 _MAX_BAND_VALUES = 2**22  # past this size, pieces are not divided further
 
@@ -59,7 +60,9 @@ class Network:
         self.objective = objective or Objective()
         self.num_switches = antenna.num_switches
         self.num_angles = antenna.num_angles
-        self.basis, self.num_modes, self._num_band_modes = _pattern_basis(antenna)
+        basis, strengths, self.num_modes = pattern_basis(antenna)
+        self._num_band_modes = int((strengths > RANK_TOLERANCE).sum())
+        real_patterns, self.basis = within_real_patterns(basis, strengths)
         self.impedance, self.radiation = self.matrices_of(antenna)
 
         receiver_ohm = complex(self.objective.receiver_ohm)
@@ -83,7 +86,11 @@ class Network:
         slack_hz = SAME_FREQUENCY * antenna.frequency_hz
         lowest_hz, highest_hz = antenna.band_hz[0] - slack_hz, antenna.band_hz[-1] + slack_hz
         self.aperture = Aperture(
-            split_basis(self.basis), len(self.basis), antenna.frequency_hz, lowest_hz, highest_hz
+            *in_blocks(real_patterns, self.basis),
+            len(self.basis),
+            antenna.frequency_hz,
+            lowest_hz,
+            highest_hz,
         )
 
     def circuit_for(self, lowest_hz: float, highest_hz: float) -> Circuit:
@@ -187,22 +194,4 @@ def _by_entry(terms: Complex) -> Complex:
 
 def _is_symmetric(impedance: Complex) -> bool:
     pixels = impedance[..., 1:, 1:]
-    return bool(np.abs(pixels - pixels.swapaxes(-1, -2)).max() <= _ROUNDING * np.abs(pixels).max())
-
-
-def _pattern_basis(antenna: Antenna) -> tuple[Complex, int, int]:
-    """The basis, and the numerical ranks at the antenna's own frequency and across its band."""
-    patterns, strengths, _ = np.linalg.svd(antenna.e_oc, full_matrices=False)
-    strongest = strengths[0]
-    num_modes = int((strengths > RANK_TOLERANCE * strongest).sum())
-    if len(antenna.band_hz) > 1:
-        own = patterns[:, :num_modes]
-        rest = np.hstack([antenna.at(f).e_oc for f in antenna.band_hz.tolist()])
-        more, more_strengths, _ = np.linalg.svd(rest - own @ (own.conj().T @ rest), False)
-        more = more[:, more_strengths > _ROUNDING * strongest][:, : len(own) - num_modes]
-        # The weakest are mostly rounding errors, and so are not yet at right angles to `own`.
-        more = np.linalg.qr(np.hstack([own, more]))[0][:, num_modes:]
-        patterns = np.hstack([own, more])
-        strengths = np.append(strengths[:num_modes], more_strengths[: more.shape[1]])
-    basis = np.ascontiguousarray(patterns.T[strengths > _ROUNDING * strongest])
-    return basis, num_modes, int((strengths > RANK_TOLERANCE * strongest).sum())
+    return bool(np.abs(pixels - pixels.swapaxes(-1, -2)).max() <= ROUNDING * np.abs(pixels).max())

@@ -65,6 +65,7 @@ def _answer(
     modes: Complex,
 ) -> tuple[Any, ...]:
     """Fill an `Outcome`'s `coders` and `modes`, and return its other fields."""
+    prefetch(space.aperture.real_patterns)
     prefetch(space.aperture.basis)
     found = project(space.aperture, scene)
     prefetch(space.circuit.impedance)
