@@ -37,13 +37,21 @@ def within_real_patterns(basis: Complex, strengths: Real) -> tuple[Real, Complex
 
     There are none, and the basis is unchanged, unless projecting through them is less arithmetic.
     """
-    weighted, size = strengths[:, None] * basis, basis.shape[1]
+    size: int = basis.shape[1]
+    unreduced = np.empty((0, size)), basis
+
+    def pays(count: int) -> bool:
+        return count * (size / 2 + len(basis)) < size * len(basis)
+
+    if not pays(len(basis)):  # there are never fewer patterns than modes, so spare the SVD
+        return unreduced
+    weighted = strengths[:, None] * basis
     parts = np.vstack([weighted.real, weighted.imag])
     _, real_strengths, patterns = np.linalg.svd(parts, full_matrices=False)
     # With a tenth of the weakest mode's strength, every mode lies nearly whole within them.
     count = LANES * num_blocks(int((real_strengths > ROUNDING / 10).sum()))
-    if count > len(patterns) or count * (size / 2 + len(basis)) >= size * len(basis):
-        return patterns[:0], basis
+    if count > len(patterns) or not pays(count):
+        return unreduced
     patterns = patterns[:count]
     within = basis @ patterns.T
     within = np.linalg.solve(np.linalg.cholesky(within @ within.conj().T), within)
