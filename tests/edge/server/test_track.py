@@ -187,13 +187,16 @@ def test_idle_streams_are_limited_and_starve_nobody():
 
 def test_clients_that_vanish_leave_no_stream_or_thread_behind():
     with serving() as (server, client):
+        calls = set()
         for link_id in ("idle", "held") * 3:
             with Client(server.address) as doomed:
                 RawStream(doomed).send(request(link_id=link_id))
                 server.engine.next_update()
                 assert readers()
+                calls |= server._servicer._streams
         server.engine.gate.set()
         wait_until(lambda: server._servicer.num_streams == 0 and not readers())
+        assert [call.engine for call in calls] == [None] * 6
         assert client.optimize(channel(), link_id="held", budget_ms=1).warm_started
 
 
