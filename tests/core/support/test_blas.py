@@ -10,11 +10,7 @@ from pino_core.antenna.antenna_file import reference_antenna
 from pino_core.physics.switched_network import Network
 from pino_core.support.blas import ONE_BLAS_THREAD
 from pino_core.support.parallel import LocalWorkers
-
-
-def threads(*_):
-    found = threadpoolctl.threadpool_info()
-    return {each["num_threads"] for each in found if "numpy" in each["filepath"]}
+from tests.blas import threads
 
 
 @pytest.fixture(autouse=True)

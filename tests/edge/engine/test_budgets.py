@@ -24,6 +24,7 @@ from pino_core.support.errors import InputError
 from pino_edge.engine.engine import Engine, EngineSettings, Update
 from pino_edge.protocol.methods import ENGINE_METHODS
 from tests import oracle
+from tests.blas import threads
 from tests.clocks import VirtualClock
 
 RNG = np.random.default_rng(0)
@@ -266,10 +267,6 @@ def test_the_estimators_warnings_reach_the_result(engine):
 
 
 def test_blas_has_one_thread_during_a_request_and_is_then_restored(engine, monkeypatch):
-    def threads():
-        found = threadpoolctl.threadpool_info()
-        return {each["num_threads"] for each in found if "numpy" in each["filepath"]}
-
     seen, estimate = [], Tracker.from_pilots
     monkeypatch.setattr(Tracker, "from_pilots", lambda *a: seen.append(threads()) or estimate(*a))
     with threadpoolctl.threadpool_limits(2, "blas"):
