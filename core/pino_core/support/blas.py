@@ -1,4 +1,4 @@
-"""Keeps BLAS on the calling thread, during an update or a worker's task.
+"""Keeps BLAS on the calling thread, during an update, a worker's task or the making of a network.
 
 Their matrices are small. Waking a pool of threads for them takes longer than the work, and the pool
 then spins on cores that other updates or tasks need.
